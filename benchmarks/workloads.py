@@ -26,3 +26,12 @@ def drawn_evidence(edges: np.ndarray, rings: int, n: int, spacing: float = 1.0) 
     logs *= -0.5
     logs -= 0.5 * np.log(2 * np.pi)
     return logs
+
+
+def drawn_symbols(edges: np.ndarray, rings: int, n: int) -> np.ndarray:
+    """The same for states that emit one of 16 symbols, so that no datum rules a state out."""
+    rng, states = np.random.default_rng(1), len(edges)
+    emissions = rng.dirichlet(np.ones(16), states)
+    path = rp.DiscreteRing(edges).sample(np.zeros((n, states)), rings, rng)
+    below = emissions.cumsum(axis=1)[path, :-1] < rng.random((*path.shape, 1))
+    return np.log(emissions.T)[below.sum(axis=-1)]

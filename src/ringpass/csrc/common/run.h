@@ -33,6 +33,13 @@ RP_INLINE int rp_tick(rp_run *run, int64_t work) {
 typedef int (*rp_run_task)(rp_run *run, void *argument, int64_t index, int worker);
 int rp_spread(rp_run *run, int workers, int64_t count, rp_run_task task, void *argument);
 
+/* Task `index` of `count`, renumbered so that those running at the same time lie far apart:
+ * threads that first touch the same page wait for one another. */
+RP_INLINE int64_t rp_far_apart(int64_t index, int64_t count, int workers) {
+    int64_t each = count / workers;
+    return index < each * workers ? index % workers * each + index / workers : index;
+}
+
 /* A family of kernels defines `family_<back end>` in one file per back end, and picks among them
  * with RP_TABLE. */
 #define RP_DECLARE_TABLES(type, family) \

@@ -6,9 +6,7 @@
  * forward message there. If the two stretches are disjoint, every node lies outside one of them,
  * and the chain between those two messages has the ring's marginals. */
 
-/* Messages within this Hilbert distance count as equal; rounding alone keeps them about 1e-15
- * apart. */
-#define AGREEMENT 1e-13
+#define FEWEST_REDUCED 12 /* rows; fewer walk faster than they are reduced */
 
 /* Two wide rows at node 0. The ring's weight is (arrival, once round, dotted with departure) over
  * (arrival dotted with departure), so neither one's scale matters. */
@@ -67,7 +65,16 @@ typedef struct collapse_scratch {
     stretch ends[2]; /* from node 0 forward, and from node n - 1 backward */
 } collapse_scratch;
 
-static void take_collapse_scratch(collapse_scratch *c, rp_arena *arena, int64_t D) {
+/* States in a block. Plain rows take as many as they can, because they all share one basis. */
+RP_INLINE int64_t block_states(const rp_discrete_model *model) {
+    const int64_t D = model->states, most = is_mixing(&model->edges) ? (1 << 18) / padded(D) : 0;
+    return RP_MIN(D, RP_MAX(most, MOST_ROWS - 1));
+}
+
+static void take_collapse_scratch(collapse_scratch *c, row_scratch *s, rp_arena *arena,
+                                  const rp_discrete_model *model) {
+    const int64_t D = model->states, rows = is_mixing(&model->edges) ? block_states(model) + 1 : 0;
+    s->opening_rows = rp_take_doubles(arena, 2 * rows * s->P + basis_size(D, rows));
     for (int end = 0; end < 2; end++) {
         c->ends[end].live = (int64_t *)rp_take(arena, D, sizeof(int64_t));
         c->ends[end].lengths = (int64_t *)rp_take(arena, D, sizeof(int64_t));
@@ -80,16 +87,74 @@ static void indicate_live(double *row, const stretch *st, int64_t P) {
     for (int64_t i = 0; i < st->count; i++) row_set(row, P, st->live[i], (rp_wide){1, 0});
 }
 
+/* Whether `count` positive plain rows are proportional to the first, within a relative tolerance.
+ */
+static int agree_plainly(const double *rows, int64_t count, int64_t P, double tolerance) {
+    for (const double *row = rows + (count - 1) * P; row > rows; row -= P) {
+        const vd ratio = v_set(row[0] / rows[0]);
+        for (int64_t j = 0; j < P; j += RP_W) {
+            const vd expected = v_mul(v_load(rows + j), ratio);
+            const vd error = v_abs(v_sub(v_load(row + j), expected));
+            if (!m_all(v_le(error, v_mul(expected, v_set(tolerance))))) return 0;
+        }
+    }
+    return 1;
+}
+
+/* Across mixing edges no message dies, so that of the first live state serves for comparison. */
+static int collapse_plainly(rp_run *run, row_scratch *s, const ring *r, stretch *st, int backward,
+                            int64_t block, int64_t budget) {
+    const int64_t first = block * block_states(r->model), P = s->P, extra = block > 0;
+    const int64_t count = RP_MIN(block_states(r->model), st->count - first);
+    course c = course_of(s, r, count + extra);
+    walker w = walker_at(&c, backward ? r->n - 1 : 0, s->opening_rows, s->sources);
+    basis b = basis_on(s->opening_rows + 2 * c.count * P, s->D, c.count);
+    const int reduces = c.count >= FEWEST_REDUCED;
+    rp_sum nats = {0, 0};
+    indicate_plainly(w.own, P, st->live, extra);
+    indicate_plainly(w.own + extra * P, P, st->live + first, count);
+    /* The budget is for all the rows, so fewer may walk further. */
+    for (int64_t length = 0, left = budget * c.count; left > 0 && length < (r->n - 1) / 2;) {
+        const int64_t least = b.rank ? 12 : c.count * P <= 256 ? 4 : 1; /* between comparisons */
+        const int64_t steps = RP_MIN(least + length / 8, (r->n - 1) / 2 - length);
+        RP_TRY(walk_plainly(run, s, &c, &w, steps, backward, &nats));
+        length += steps;
+        left -= steps * c.count;
+        if (!(fabs(nats.high) < INFINITY)) break;
+        if (!b.rank && agree_plainly(w.arriving, c.count, P, AGREEMENT)) {
+            for (int64_t i = 0; i < c.count; i++) b.floors[i] = w.arriving[i * P] / w.arriving[0];
+        } else {
+            /* On a short walk, rows still far apart a third of the way are unlikely to agree. */
+            const int late = budget <= 256 && 3 * length > budget && !b.rank;
+            if (late && !agree_plainly(w.arriving, c.count, P, reduces ? WIDEST_RATIOS : 0.1))
+                break;
+            if (reduces) reduce_basis(&b, &w);
+            if (b.rank) c.count = b.rank;
+            if (b.rank != 1) continue;
+            for (int64_t i = 0; i < b.states; i++) b.floors[i] *= b.weights[i];
+        }
+        for (int64_t i = 0; i < count; i++)
+            row_set(st->ratios, P, st->live[first + i], rp_wide_of(b.floors[extra + i], 0));
+        st->lengths[block] = length;
+        break;
+    }
+    return RP_OK;
+}
+
 static int collapse_block(rp_run *run, row_scratch *s, const ring *r, stretch *st, int backward,
                           int64_t block, int64_t budget) {
-    const int64_t first = block * (s->block - 1), count = RP_MIN(s->block - 1, st->count - first);
+    const int64_t first = block * block_states(r->model);
+    const int64_t count = RP_MIN(block_states(r->model), st->count - first);
     const int64_t *states = st->live + first;
+    st->lengths[block] = -1;
+    if (is_mixing(&r->model->edges))
+        return collapse_plainly(run, s, r, st, backward, block, budget);
+
     indicate_live(s->arriving, st, s->P);
     reset_scales(s);
     RP_TRY(absorb(s, s->leaving, r, backward ? r->n - 1 : 0, 1));
     for (int64_t i = 0; i < count; i++)
         row_indicator(nth_row(s, s->leaving, i + 1), s->P, states[i], states[i] + 1);
-    st->lengths[block] = -1;
     for (int64_t length = 1; length <= budget && s->shifts[0] > -INFINITY; length++) {
         const int64_t node = backward ? r->n - 1 - length : length;
         RP_TRY(traverse(run, s, s->leaving, r, backward ? node : node - 1, backward, count + 1));
@@ -115,22 +180,32 @@ typedef struct collapse_job {
     crew crew;
     const ring *ring;
     collapse_scratch *scratch;
-    int64_t budget;
+    int64_t budget, done; /* `done` tasks came before */
 } collapse_job;
 
-/* Every block but the very first, which has already shown that the attempt is worth making. */
+/* Rough cycles for the walks that open a ring to pass one node. */
+RP_INLINE int64_t opening_step_cost(const rp_discrete_model *model, int64_t live) {
+    return is_mixing(&model->edges)
+               ? plain_step_cost(model->states, live, live) + 10 * padded(model->states) / RP_W
+               : row_step_cost(model->states, live + 1);
+}
+
+/* The ends take turns, block by block. The very first shows whether the attempt is worth making,
+ * so the others may walk twice as far. */
 static int collapse_task(rp_run *run, void *argument, int64_t index, int worker) {
     const collapse_job *job = (const collapse_job *)argument;
     row_scratch *s = (row_scratch *)((char *)job->crew.first + (size_t)worker * job->crew.stride);
-    const int64_t forward_blocks = job->scratch->ends[0].blocks;
-    const int end = index + 1 >= forward_blocks;
-    return collapse_block(run, s, job->ring, &job->scratch->ends[end], end,
-                          index + 1 - end * forward_blocks, job->budget);
+    const int64_t task = job->done + index, block = task / 2;
+    const int64_t budget = RP_MIN(task ? 2 * job->budget : job->budget, (job->ring->n - 1) / 2);
+    stretch *st = &job->scratch->ends[task % 2];
+    return block < st->blocks
+               ? collapse_block(run, s, job->ring, st, (int)(task % 2), block, budget)
+               : RP_OK;
 }
 
 static void plan_stretch(const row_scratch *s, stretch *st, const ring *r, int64_t node) {
     st->count = live_states(r, node, st->live);
-    st->blocks = rp_ceil_div(st->count, s->block - 1);
+    st->blocks = rp_ceil_div(st->count, block_states(r->model));
     row_indicator(st->ratios, s->P, 0, 0);
 }
 
@@ -164,16 +239,17 @@ static int open_ring(rp_run *run, crew c, collapse_scratch *scratch, const ring 
     *opened = 0;
     budget = RP_MIN(budget, (r->n - 1) / 2);
     if (budget < 1 || ends[0].count == 0) return RP_OK;
-    RP_TRY(collapse_block(run, s, r, &ends[0], 0, 0, budget));
-    if (ends[0].lengths[0] < 0) return RP_OK;
 
     /* The partition function is a trace, which one stretch of rank one is enough for. */
     ends[1].blocks = 0;
     if (needed != NEED_PARTITION) plan_stretch(s, &ends[1], r, r->n - 1);
-    collapse_job job = {c, r, scratch, (r->n - 1) / 2};
-    job.budget = RP_MIN(job.budget, 2 * budget);
-    const int worth_threads = ends[0].lengths[0] * row_step_cost(r->D, ends[0].count) > 1000000;
-    RP_TRY(rp_spread(run, worth_threads ? c.workers : 1, ends[0].blocks + ends[1].blocks - 1,
+    collapse_job job = {c, r, scratch, budget, 0};
+    const int workers = opening_step_cost(r->model, ends[0].count) > 1500 ? c.workers : 1;
+    const int64_t at_once = workers > 1 ? 2 : 1;
+    RP_TRY(rp_spread(run, workers, at_once, collapse_task, &job));
+    if (ends[0].lengths[0] < 0) return RP_OK;
+    job.done = at_once;
+    RP_TRY(rp_spread(run, workers, 2 * RP_MAX(ends[0].blocks, ends[1].blocks) - at_once,
                      collapse_task, &job));
     for (int end = 0; end < 2; end++)
         for (int64_t block = 0; block < ends[end].blocks; block++) {
@@ -200,10 +276,7 @@ static int estimate_memory(rp_run *run, row_scratch *s, collapse_scratch *scratc
     stretch *st = &scratch->ends[0];
     budget = RP_MIN(budget, (r->n - 1) / 2);
     /* The second half of the ring, because the first node may be observed. */
-    ring half = *r;
-    half.n = r->n - r->n / 2;
-    half.evidence = evidence_at(r, r->n / 2);
-    half.edges += r->n / 2 * r->edge_stride;
+    const ring half = part_of(r, r->n / 2, r->n);
     st->count = RP_MIN(r->D, 7);
     for (int64_t i = 0; i < st->count; i++) st->live[i] = i * r->D / st->count;
     RP_TRY(collapse_block(run, s, &half, st, 0, 0, budget));

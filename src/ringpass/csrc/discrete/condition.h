@@ -10,6 +10,15 @@ typedef struct ring_output {
     double *marginals, *pair_marginals, *pair_counts;
 } ring_output;
 
+RP_INLINE int wants_pairs(const ring_output *out) {
+    return out->pair_marginals || out->pair_counts;
+}
+
+/* Where the posterior of edge k goes, if each is wanted. */
+RP_INLINE double *pair_of(const ring_output *out, int64_t D, int64_t k) {
+    return out->pair_marginals ? out->pair_marginals + k * D * D : NULL;
+}
+
 /* Forward messages are kept a segment at a time, and replayed from checkpoints on the way back. */
 typedef struct history {
     double *rows, *checkpoints;
@@ -27,13 +36,13 @@ static void take_history(history *h, rp_arena *arena, const row_scratch *s, int6
     const int64_t affordable = HISTORY_BYTES / (16 * s->P * s->block);
     const int64_t span = RP_MIN(longest, RP_MAX(affordable, (int64_t)sqrt((double)longest) + 1));
     h->capacity = keep ? span * s->block : 0;
-    h->rows = take_rows(arena, h->capacity, s->D);
     h->checkpoints = take_rows(arena, keep ? rp_ceil_div(longest, span) * s->block : 0, s->D);
     h->arrivals = take_rows(arena, s->block, s->D);
     h->departures = take_rows(arena, s->block, s->D);
     h->backward = take_rows(arena, s->block, s->D);
     h->sums = rp_take_doubles(arena, pairs ? (s->D + 2 * s->block) * s->P : 0);
     h->live = (int64_t *)rp_take(arena, s->D, sizeof(int64_t));
+    h->rows = take_rows(arena, h->capacity, s->D); /* last, so that a caller can extend it */
 }
 
 RP_INLINE int64_t node_after(const ring *r, int64_t cut, int64_t steps) {
@@ -122,7 +131,7 @@ static void add_pairs(double *pairs, row_scratch *s, history *h, const edge *e, 
             }
         }
     }
-    const product p = {h->sums, factors, s->plain, P, count, P, count};
+    const product p = {h->sums, factors, s->plain, P, count, P, count, NULL};
     multiply(&p, D, P);
     for (int64_t i = 0; i < D; i++)
         for (int64_t j = 0; j < D; j += RP_W) {

@@ -7,7 +7,7 @@
 typedef struct edge {
     const double *source; /* the matrix now packed here */
     double log_scale;     /* the potentials are exp(log_scale) times these */
-    double *plain;        /* D rows, `stride` apart, with entries of at most about one */
+    double *plain;        /* P rows, `stride` apart, with entries of at most about one */
     int64_t stride;
     int narrow;    /* `plain` lost nothing; otherwise the edge is also in `exact` */
     double *exact; /* D wide rows */
@@ -18,9 +18,11 @@ typedef struct edge_cache {
     edge slots[2][2];
 } edge_cache;
 
+/* A stride of an odd number of cache lines spreads a column over all cache sets. */
+RP_INLINE int64_t edge_stride(int64_t P) { return P + (P % 16 ? 0 : 8); }
+
 static void take_edge_cache(edge_cache *cache, rp_arena *arena, const rp_discrete_model *model) {
-    /* A stride of an odd number of cache lines spreads a column over all cache sets. */
-    const int64_t D = model->states, P = padded(D), stride = P + (P % 16 ? 0 : 8);
+    const int64_t D = model->states, P = padded(D), stride = edge_stride(P);
     for (int closing = 0; closing < (model->closing.count ? 2 : 1); closing++)
         for (int transposed = 0; transposed < 2; transposed++) {
             edge *e = &cache->slots[closing][transposed];
@@ -49,7 +51,7 @@ static void pack_narrow(edge *e, const rp_potentials *p, int64_t D, int transpos
     for (int64_t i = 0; i < D; i += RP_W)
         for (int64_t j = 0; j < D; j += RP_W) {
             vd block[RP_W];
-    RP_UNROLL for (int r = 0; r < RP_W; r++) {
+            RP_UNROLL for (int r = 0; r < RP_W; r++) {
                 const double *row = e->source + RP_MIN(i + r, D - 1) * D;
                 block[r] = load_part(row, i + r < D ? D : j, j, p->logarithms ? -INFINITY : 0);
             }
@@ -58,7 +60,7 @@ static void pack_narrow(edge *e, const rp_potentials *p, int64_t D, int transpos
             RP_UNROLL for (int r = 0; r < RP_W; r++)
                 v_store(out + r * e->stride, v_mul(block[r], v_set(factor)));
         }
-    for (int64_t i = 0; p->logarithms && i < D; i++)
+    for (int64_t i = 0; p->logarithms && i < padded(D); i++)
         for (double *at = e->plain + i * e->stride; at < e->plain + i * e->stride + D; at += RP_W)
             v_store(at, v_exp(v_sub(v_load(at), v_set(e->log_scale))));
 }
@@ -81,8 +83,9 @@ static void pack_wide(edge *e, const rp_potentials *p, int64_t D, int transposed
                 continue;
             }
             const vm small = v_lt(x, v_set(1.0)); /* lifted, in case it is subnormal */
-            row_store(row, P, j, v_widen(v_mul(x, v_select(small, v_set(0x1p100), v_set(1.0))),
-                                         v_select(small, v_set(-100.0 - top), v_set(-top))));
+            row_store(row, P, j,
+                      v_widen(v_mul(x, v_select(small, v_set(0x1p100), v_set(1.0))),
+                              v_select(small, v_set(-100.0 - top), v_set(-top))));
         }
         row_flatten(e->plain + i * e->stride, row, P, 0);
     }
@@ -140,20 +143,20 @@ RP_INLINE void row_lift(double *plain, const double *row, int64_t P) {
 
 /* out = rows * edge for `count` wide rows whose exponents are at most zero. A plain product serves
  * wherever it is provably exact. `plain` is left holding the rows as by row_lift, P apart. */
-static void cross(double *out, const edge *e, const double *rows, int64_t count, int64_t D, double *plain) {
+static void cross(double *out, const edge *e, const double *rows, int64_t count, int64_t D,
+                  double *plain) {
     const int64_t P = padded(D);
     const vd least_doubtful = v_set(e->narrow ? DBL_MIN : 0);
     for (int64_t r = 0; r < count; r++) row_lift(plain + r * P, rows + r * 2 * P, P);
-    const product p = {out, plain, e->plain, 2 * P, P, e->stride, D};
+    const product p = {out, plain, e->plain, 2 * P, P, e->stride, D, NULL};
     multiply(&p, count, P);
     for (int64_t r = 0; r < count; r++)
         for (int64_t j = 0; j < P; j += RP_W) {
             const vd sum = v_load(out + r * 2 * P + j);
             const unsigned states = (1u << lanes_left(D, j)) - 1;
             const vm doubtful = m_and(v_le(least_doubtful, sum), v_lt(sum, v_set(TRUSTED_SUM)));
-if (!(m_bits(doubtful) & states))
+            if (!(m_bits(doubtful) & states))
                 row_store(out + r * 2 * P, P, j, v_widen(sum, v_zero()));
-            else
-                row_store(out + r * 2 * P, P, j, cross_exactly(e, rows + r * 2 * P, D, j));
+            else row_store(out + r * 2 * P, P, j, cross_exactly(e, rows + r * 2 * P, D, j));
         }
 }

@@ -1,7 +1,5 @@
 /* Up to LANES short rings in one tile: opened into chains if that is cheap, else conditioned. */
 
-#define MOST_CONDITIONED_STATES 32 /* beyond it, blocks of wide rows are faster */
-
 typedef struct group {
     int count;
     ring rings[LANES];
@@ -9,12 +7,12 @@ typedef struct group {
     double *log_partitions[LANES];
 } group;
 
-static void place_group(tile *t, edge_cache *cache, const group *g, int stream) {
+static void place_group(tile *t, edge_cache *cache, const group *g, tile_keeps keeps) {
     for (int lane = 0; lane < g->count; lane++) {
         t->chains[lane] = chain_from(&g->rings[lane], 0, g->rings[lane].n - 1);
         t->chains[lane].out = g->outs[lane];
     }
-    begin_tile(t, cache, &g->rings[0], g->count, stream);
+    begin_tile(t, cache, &g->rings[0], g->count, keeps);
 }
 
 /* Rings whose bit is in `opened` go through the tile; the others and any that fail go to rows. */
@@ -23,7 +21,7 @@ static int smooth_opened_group(rp_run *run, worker *w, const group *g, unsigned 
     const int64_t D = t->D;
     double offsets[LANES], weights[LANES], *start = w->starts, *end = w->starts + D;
     t->checked = !is_mixing(&t->model->edges);
-    place_group(t, &w->rows.edges, g, !g->outs[0].marginals);
+    place_group(t, &w->rows.edges, g, keeps_for(&g->outs[0]));
     for (int lane = 0; lane < LANES; lane++) {
         offsets[lane] = opened >> lane & 1
                             ? flatten_opening(&w->rows, &g->rings[lane], &w->openings[lane],
@@ -47,16 +45,22 @@ static int smooth_opened_group(rp_run *run, worker *w, const group *g, unsigned 
     return RP_OK;
 }
 
-static int smooth_conditioned_group(rp_run *run, worker *w, const group *g) {
+/* The most nodes for which a tile keeps every term's messages. */
+RP_INLINE int64_t longest_with_terms(int64_t D, edge_layout layout) {
+    return 4 * CACHED_DOUBLES / (tile_node_size(D, layout, KEEPS_TERMS) * LANES);
+}
+
+static int smooth_conditioned_group(rp_run *run, worker *w, const group *g, int64_t n) {
     tile *t = &w->tile;
     const int64_t D = t->D;
     const rp_potentials *closing = closing_potentials(t->model);
-    const lane_closing loops = {w->closing.potentials, NULL, w->closing.pairs};
+    const lane_closing loops = {w->closing.potentials, NULL, w->closing.pairs, w->closing.terms};
     runs matrices;
     rp_wide totals[LANES];
     double factor;
     t->checked = !is_mixing(&t->model->edges) || !is_mixing(closing);
-    place_group(t, &w->rows.edges, g, 0);
+    const int cached = g->outs[0].marginals && n <= longest_with_terms(D, t->layout);
+    place_group(t, &w->rows.edges, g, cached ? KEEPS_TERMS : KEEPS_INPUT);
     RP_TRY(load_tile(run, t));
     for (int lane = 0; lane < LANES; lane++)
         set_run(&matrices, lane, g->rings[lane < g->count ? lane : 0].closing, D * D);
@@ -99,13 +103,12 @@ static int smooth_group(rp_run *run, const smoothing_plan *plan, worker *w, cons
     const double conditioning = (double)(n * D * passes) * (double)tile_step_cost(D) / g->count;
     const int ends = plan->needed == NEED_PARTITION ? 1 : 2;
     const int64_t affordable =
-        (int64_t)(conditioning / 1.5 / ends / (double)row_step_cost(D, D + 1));
-    const int is_chain = closing_potentials(plan->call->model)->equal_rows && !plan->pairs;
+        (int64_t)(conditioning / 1.5 / ends / (double)opening_step_cost(plan->call->model, D));
     const int64_t budget = can_condition ? affordable : n / 3;
     unsigned opened = 0;
     int failures = 0;
-    if (can_condition && (is_chain ? conditioning < 1500 : budget < 8))
-        return smooth_conditioned_group(run, w, g);
+    if (can_condition && (is_chain(plan) ? conditioning < 1500 : budget < 8))
+        return smooth_conditioned_group(run, w, g, n);
     for (int lane = 0; lane < g->count; lane++) {
         int success;
         RP_TRY(open_ring(run, crew_of(w, 1), &w->collapse, &g->rings[lane], plan->needed, budget,
@@ -113,7 +116,7 @@ static int smooth_group(rp_run *run, const smoothing_plan *plan, worker *w, cons
         opened |= (unsigned)success << lane;
         failures += !success;
         /* Stragglers are conditioned one by one, which does not pay for many. */
-        if (can_condition && 4 * failures > lane + 1) return smooth_conditioned_group(run, w, g);
+        if (can_condition && 4 * failures > lane + 1) return smooth_conditioned_group(run, w, g, n);
     }
     return smooth_opened_group(run, w, g, opened);
 }

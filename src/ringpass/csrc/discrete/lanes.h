@@ -36,10 +36,11 @@ RP_INLINE prefetcher prefetch_from(const runs *rs, int64_t first, int64_t end) {
 /* Fetch as much as `entries` of lanes hold. */
 RP_INLINE void prefetch_some(prefetcher *p, const int64_t entries) {
     const int64_t stop = RP_MIN(p->next + (entries * LANES + 7) / 8, p->end);
-    const int together = RP_MIN(LANES, 4);
+    const int together = 2;
     for (; p->next < stop; p->next += together) {
         double *const *at = p->runs->at + (p->next & (LANES - 1));
-    RP_UNROLL for (int l = 0; l < together; l++) RP_PREFETCH(at[l] + (uint64_t)p->next / LANES * 8);
+        RP_UNROLL for (int l = 0; l < together; l++)
+            RP_PREFETCH(at[l] + (uint64_t)p->next / LANES * 8);
     }
 }
 
@@ -48,43 +49,53 @@ RP_INLINE void prefetch_some(prefetcher *p, const int64_t entries) {
 RP_NOINLINE void gather_lanes(double *out, const runs *rs, int64_t first, int64_t end,
                               double fill) {
     const int64_t safe = RP_MIN(end, rs->shortest);
-    for (int h = 0; h < LANES; h += RP_W)
+    for (int h = 0; h < LANES; h += RP_W) {
+        const double *at[RP_W];
+        RP_UNROLL for (int l = 0; l < RP_W; l++) at[l] = rs->at[h + l];
         for (int64_t i = first; i < end; i += RP_W) {
             vd block[RP_W];
             if (i + RP_W <= safe) {
-    RP_UNROLL for (int l = 0; l < RP_W; l++) block[l] = v_load(rs->at[h + l] + i);
+                RP_UNROLL for (int l = 0; l < RP_W; l++) block[l] = v_load(at[l] + i);
             } else {
                 RP_UNROLL for (int l = 0; l < RP_W; l++) {
                     const int left = run_left(rs, h + l, i, end);
-                    block[l] = left ? v_load_n(rs->at[h + l] + i, left, v_set(fill)) : v_set(fill);
+                    block[l] = left ? v_load_n(at[l] + i, left, v_set(fill)) : v_set(fill);
                 }
             }
             v_transpose(block);
-            RP_UNROLL for (int l = 0; l < RP_W; l++) v_store(out + (i - first + l) * LANES + h, block[l]);
+            RP_UNROLL for (int l = 0; l < RP_W; l++)
+                v_store(out + (i - first + l) * LANES + h, block[l]);
         }
+    }
 }
 
-/* The reverse. With `kept`, run[lane] becomes kept[lane] * run[lane] + the new values. */
+/* The reverse, with each lane multiplied by its factor, if there are any, and kept to at `most`.
+ * If `adding`, the values are added to the runs. */
 RP_NOINLINE void scatter_lanes(const runs *rs, int64_t first, int64_t end, const double *values,
-                               const double *kept) {
-    const int64_t safe = kept ? 0 : RP_MIN(end, rs->shortest);
-    for (int h = 0; h < LANES; h += RP_W)
+                               const double *factors, double most, int adding) {
+    const int64_t safe = adding ? 0 : RP_MIN(end, rs->shortest);
+    for (int h = 0; h < LANES; h += RP_W) {
+        const vd factor = factors ? v_load(factors + h) : v_set(1);
+        double *at[RP_W];
+        RP_UNROLL for (int l = 0; l < RP_W; l++) at[l] = rs->at[h + l];
         for (int64_t i = first; i < end; i += RP_W) {
             vd block[RP_W];
-            RP_UNROLL for (int l = 0; l < RP_W; l++) block[l] = v_load(values + (i - first + l) * LANES + h);
+            RP_UNROLL for (int l = 0; l < RP_W; l++)
+                block[l] =
+                    v_min(v_mul(v_load(values + (i - first + l) * LANES + h), factor), v_set(most));
             v_transpose(block);
             if (i + RP_W <= safe) {
-                RP_UNROLL for (int l = 0; l < RP_W; l++) v_store(rs->at[h + l] + i, block[l]);
+                RP_UNROLL for (int l = 0; l < RP_W; l++) v_store(at[l] + i, block[l]);
                 continue;
             }
             RP_UNROLL for (int l = 0; l < RP_W; l++) {
                 const int left = run_left(rs, h + l, i, end);
                 if (!left) continue;
-                double *at = rs->at[h + l] + i;
-                if (kept) block[l] = v_fma(v_load_n(at, left, v_zero()), v_set(kept[h + l]), block[l]);
-                v_store_n(at, left, block[l]);
+                if (adding) block[l] = v_add(v_load_n(at[l] + i, left, v_zero()), block[l]);
+                v_store_n(at[l] + i, left, block[l]);
             }
         }
+    }
 }
 
 RP_INLINE double *take_lanes(rp_arena *arena, int64_t count) {
@@ -104,12 +115,14 @@ RP_INLINE void clear_lanes(double *lanes, int64_t count) {
 }
 
 RP_INLINE void copy_lanes(double *out, const double *lanes, int64_t count) {
-    memcpy(out, lanes, (size_t)count * LANES * sizeof(double));
+    for (int64_t i = 0; i < count * LANES; i += LANES)
+        EACH_HALF(h) v_store(out + i + h, v_load(lanes + i + h));
 }
 
 /* lanes[i][lane] *= factors[lane] */
 RP_INLINE void scale_lanes(double *lanes, int64_t count, const double *factors) {
     for (int64_t i = 0; i < count; i++)
         EACH_HALF(h)
-            v_store(lanes + i * LANES + h, v_mul(v_load(lanes + i * LANES + h), v_load(factors + h)));
+            v_store(lanes + i * LANES + h,
+                    v_mul(v_load(lanes + i * LANES + h), v_load(factors + h)));
 }

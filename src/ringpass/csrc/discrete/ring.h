@@ -58,6 +58,15 @@ RP_INLINE const double *evidence_at(const ring *r, int64_t node) {
     return r->evidence ? r->evidence + node * r->D : NULL;
 }
 
+/* Nodes first ... end - 1, for a walk that does not cross their closing edge. */
+RP_INLINE ring part_of(const ring *r, int64_t first, int64_t end) {
+    ring part = *r;
+    part.n = end - first;
+    part.evidence = evidence_at(r, first);
+    part.edges += first * r->edge_stride;
+    return part;
+}
+
 /* The logarithm of the ratio between the largest and the smallest positive potential. */
 RP_INLINE double log_spread(const rp_potentials *p) {
     return p->log_largest > -INFINITY ? p->log_largest - p->log_smallest : 0;
@@ -72,6 +81,10 @@ RP_INLINE int is_narrow(const rp_potentials *p) {
 /* Across a mixing edge every state gets a fair share of the message, so what underflowed before
  * it can never matter after it. */
 RP_INLINE int is_mixing(const rp_potentials *p) { return is_narrow(p) && !p->has_zeros; }
+
+RP_INLINE int all_mixing(const rp_discrete_model *model) {
+    return is_mixing(&model->edges) && is_mixing(closing_potentials(model));
+}
 
 /* Everything that a call brings; which outputs are set depends on the call. */
 typedef struct discrete_call {

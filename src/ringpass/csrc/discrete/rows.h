@@ -1,6 +1,7 @@
 /* A block of wide messages walking round a ring together, and which states are worth a row. */
 
 #define MOST_ROWS 32
+#define LOADED_NODES 16 /* whose likelihoods a plain walk without a history has in hand */
 /* A state that holds less than exp(-this) of the mass is below rounding. */
 #define NEGLIGIBLE_NATS 42.0
 
@@ -10,6 +11,9 @@ typedef struct row_scratch {
     double *evidence;           /* one wide row */
     double *arriving, *leaving; /* a block each: before and after a node's evidence */
     double *plain, *terms;      /* block x P plain numbers each */
+    double *likelihoods;        /* LOADED_NODES plain rows */
+    int32_t *sources;           /* two lists of states */
+    double *opening_rows;       /* for collapse_plainly */
     double shifts[MOST_ROWS];   /* row r is 2^shifts[r] times what is stored */
     rp_sum nats;                /* and all are exp(nats) times that */
 } row_scratch;
@@ -24,6 +28,8 @@ static void take_row_scratch(row_scratch *s, rp_arena *arena, const rp_discrete_
     s->leaving = take_rows(arena, s->block, s->D);
     s->plain = rp_take_doubles(arena, s->block * s->P);
     s->terms = rp_take_doubles(arena, s->block * s->P);
+    s->likelihoods = rp_take_doubles(arena, LOADED_NODES * s->P + 4 * RP_W);
+    s->sources = (int32_t *)rp_take(arena, 2 * s->P, sizeof(int32_t));
 }
 
 RP_INLINE double *nth_row(const row_scratch *s, double *rows, int64_t r) {
@@ -66,14 +72,18 @@ RP_INLINE int traverse(rp_run *run, row_scratch *s, const double *rows, const ri
     return rp_tick(run, row_step_cost(s->D, count));
 }
 
-/* Evidence this far below a node's best makes a state negligible whatever its neighbours are. */
-static double negligible_gap(const ring *r, int64_t node) {
-    const rp_potentials *edges = &r->model->edges;
-    const rp_potentials *other =
-        node == 0 || node == r->n - 1 ? closing_potentials(r->model) : edges;
+/* Evidence this far below a node's best makes a state negligible whatever its neighbours are, given
+ * the potentials on its two sides. */
+RP_INLINE double negligible_between(const rp_potentials *edges, const rp_potentials *other) {
     if (edges->has_zeros || other->has_zeros) return INFINITY;
     /* The 17 covers the sum over as many as 2^24 such states. */
     return NEGLIGIBLE_NATS + 17 + log_spread(other) + RP_MAX(log_spread(edges), log_spread(other));
+}
+
+static double negligible_gap(const ring *r, int64_t node) {
+    const rp_potentials *edges = &r->model->edges;
+    const int at_end = node == 0 || node == r->n - 1;
+    return negligible_between(edges, at_end ? closing_potentials(r->model) : edges);
 }
 
 /* Whether the closing edge has a move into `state` of the first node, or out of it at the last. */

@@ -20,7 +20,7 @@ typedef struct sampling_job {
 static void take_sampler(sampler *m, rp_arena *arena, const discrete_call *call, int64_t longest) {
     const int64_t D = call->model->states;
     take_row_scratch(&m->rows, arena, call->model);
-    take_collapse_scratch(&m->collapse, arena, D);
+    take_collapse_scratch(&m->collapse, &m->rows, arena, call->model);
     take_history(&m->history, arena, &m->rows, longest, 1, 0);
     take_opening(&m->opening, arena, D);
     m->first_states = take_rows(arena, 1, D);

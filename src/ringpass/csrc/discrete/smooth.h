@@ -24,37 +24,76 @@ static smoothing_plan plan_smoothing(const discrete_call *call) {
     /* Lanes with edges of their own, or with pairs, hold a matrix each, and must stay in cache. */
     const int64_t most_states[] = {plan.pairs ? 300 : INT64_MAX, 32, 12};
     plan.use_tiles = is_narrow(&model->edges) && plan.D > 1 && plan.D <= most_states[plan.layout];
-    if (plan.use_tiles && plan.D <= 300 && call->batch->rings >= smallest_group(plan.D))
-        plan.longest_grouped = GROUP_BYTES / tile_node_bytes(&plan, 1);
+    /* Beyond these many states, plain rows condition a ring faster than its share of a tile. */
+    const int64_t most_conditioned[] = {
+        [NEED_PARTITION] = 32, [NEED_MARGINALS] = 13, [NEED_CLOSING_PAIR] = 20};
+    const int rows_win =
+        all_mixing(model) && plan.D > most_conditioned[plan.needed] && !is_chain(&plan);
+    if (plan.use_tiles && plan.D <= 300 && !rows_win &&
+        call->batch->rings >= smallest_group(plan.D))
+        plan.longest_grouped =
+            GROUP_BYTES /
+            RP_MAX(tile_node_bytes(&plan, KEEPS_MESSAGES),
+                   plan.D <= MOST_CONDITIONED_STATES ? tile_node_bytes(&plan, KEEPS_INPUT) : 0);
     return plan;
+}
+
+/* The most nodes of a ring that is conditioned on plain rows, with a row for each of `count`
+ * states. */
+static int64_t longest_conditioned(const smoothing_plan *plan, int64_t count) {
+    if (!all_mixing(plan->call->model) || count < 1 || count > MOST_PLAIN_TERMS) return 0;
+    return plan->needed == NEED_PARTITION ? INT64_MAX
+                                          : PLAIN_DOUBLES / plain_node_size(plan->D, count);
+}
+
+/* Doubles of the store that plain rows use. */
+static int64_t plain_store_size(const smoothing_plan *plan, int64_t longest) {
+    const int64_t D = plan->D, terms = RP_MIN(D, MOST_PLAIN_TERMS);
+    if (!is_mixing(&plan->call->model->edges)) return 0;
+    const int64_t room =
+        RP_MAX(PLAIN_DOUBLES, (longest_plain_piece(D) + 1) * plain_node_size(D, 1));
+    const int64_t nodes = RP_MIN(rp_size_mul(longest, plain_node_size(D, terms)), room);
+    return plain_fixed_size(D, terms, plan->pairs) + (plan->needed == NEED_PARTITION ? 0 : nodes);
+}
+
+/* The same for a tile. */
+static int64_t tile_store_size(const smoothing_plan *plan, int64_t longest) {
+    const int64_t D = plan->D;
+    const int keep = plan->needed != NEED_PARTITION || can_transfer(plan, longest);
+    const int64_t length =
+        RP_MAX(RP_MIN(longest, plan->longest_grouped), keep ? longest_piece(plan, longest) + 1 : 0);
+    const int64_t rings =
+        D <= MOST_CONDITIONED_STATES ? tile_size(D, plan->layout, KEEPS_INPUT, length) : 0;
+    const int64_t with_terms = RP_MIN(length, longest_with_terms(D, plan->layout));
+    const int64_t terms = with_terms ? tile_size(D, plan->layout, KEEPS_TERMS, with_terms) : 0;
+    return RP_MAX(RP_MAX(rings, terms), tile_size(D, plan->layout, KEEPS_MESSAGES, length)) * LANES;
 }
 
 static void take_worker(worker *w, rp_arena *arena, const smoothing_plan *plan, int64_t longest) {
     const rp_discrete_model *model = plan->call->model;
-    const int64_t D = plan->D, grouped = RP_MIN(longest, plan->longest_grouped);
-    const int keep = plan->needed != NEED_PARTITION, transfer = can_transfer(plan, longest);
+    const int64_t D = plan->D;
+    const int grouped = plan->longest_grouped > 0, transfer = can_transfer(plan, longest);
+    const int tiled = plan->use_tiles && (grouped || longest >= SHORTEST_IN_PIECES);
     take_row_scratch(&w->rows, arena, model);
-    take_collapse_scratch(&w->collapse, arena, D);
+    take_collapse_scratch(&w->collapse, &w->rows, arena, model);
     for (int lane = 0; lane < (grouped ? LANES : 1); lane++)
         take_opening(&w->openings[lane], arena, D);
-    take_history(&w->history, arena, &w->rows, longest, keep, plan->pairs);
-    if (!plan->use_tiles || (!grouped && longest < SHORTEST_IN_PIECES)) return;
+    take_history(&w->history, arena, &w->rows, longest, plan->needed != NEED_PARTITION,
+                 plan->pairs);
+    const int64_t store =
+        RP_MAX(plain_store_size(plan, longest), tiled ? tile_store_size(plan, longest) : 0);
+    w->store = w->history.rows;
+    rp_take_doubles(arena, RP_MAX(0, store - w->history.capacity * 2 * padded(D)));
 
-    const int64_t slack = 2 * tile_chunk(D),
-                  piece = keep || transfer ? longest_piece(plan, longest) : 0;
-    const int64_t entries = RP_MAX((grouped + slack) * tile_node_size(D, plan->layout, 1),
-                                   piece * tile_node_size(D, plan->layout, 0) +
-                                       slack * tile_node_size(D, plan->layout, 1));
-    take_tile(&w->tile, arena, model, plan->layout, entries, plan->pairs);
-    w->starts = take_lanes(arena, D);
-    const int64_t square = D <= MOST_CONDITIONED_STATES && (grouped || transfer) ? D * D : 0;
-    w->closing.potentials = take_lanes(arena, square);
-    w->closing.pairs = take_lanes(arena, plan->pairs ? square : 0);
-    w->closing.exponents = take_lanes(arena, D);
-    const int64_t count = longest < SHORTEST_IN_PIECES ? 0 : most_pieces(plan, longest);
+    const int64_t count = longest < SHORTEST_IN_PIECES ? 1 : most_pieces(plan, longest);
     const int64_t record = transfer ? transfer_record_size(plan) : piece_record_size(plan);
     w->piece_memory = rp_take_doubles(arena, rp_size_mul(count, record));
     w->piece_list = (int64_t *)rp_take(arena, count, sizeof(int64_t));
+    w->starts = take_lanes(arena, D);
+    if (!tiled) return;
+    take_tile(&w->tile, arena, model, plan->layout, w->store, plan->pairs);
+    if (D <= MOST_CONDITIONED_STATES && (grouped || transfer))
+        take_lane_closing(&w->closing, arena, D, plan->pairs);
 }
 
 /* One ring, with the help of `workers` threads whose scratch starts at w. */
@@ -64,18 +103,28 @@ static int smooth_alone(rp_run *run, const smoothing_plan *plan, worker *w, int 
     const ring r = ring_at(call->model, call->batch, index);
     const ring_output out = output_of(call, &r, index);
     double *log_partition = call->out.log_partition + index;
-    const int transfer = can_transfer(plan, r.n);
+    const int64_t live = live_states(&r, 0, w->history.live);
+    const int ends = plan->needed == NEED_PARTITION ? 1 : 2;
+    const double step = (double)opening_step_cost(r.model, live);
+    const double by_transfer = can_transfer(plan, r.n) ? transfer_cost(plan, r.n) : INFINITY;
+    const double by_terms = r.n > 1 && r.n <= longest_conditioned(plan, live)
+                                ? (double)(r.n * (ends + plan->pairs)) * step
+                                : INFINITY;
     /* A walk that fails should waste only a fraction of what the other way costs. */
-    int64_t budget = r.n < 9 && r.D <= 8 ? 0 : r.n / 3;
-    if (transfer)
-        budget = r.n / LANES * (r.D * tile_step_cost(r.D)) / row_step_cost(r.D, r.D + 1) / 4 + 4;
+    const double affordable = RP_MIN(by_transfer, by_terms) / step / 5;
+    const int64_t budget =
+        r.n < 16 && r.D <= 8 ? 0 : (int64_t)RP_MIN(affordable + 4, (double)(r.n / 3));
     opening *o = &w->openings[0];
     int opened, done = 0;
     RP_TRY(open_ring(run, crew_of(w, workers), &w->collapse, &r, plan->needed, budget, o, &opened));
-    if (opened && plan->use_tiles)
-        RP_TRY(smooth_in_pieces(run, plan, w, workers, &r, o, &out, log_partition, &done));
-    if (!done && transfer && (!opened || r.D <= 8))
+    if (opened) RP_TRY(smooth_in_pieces(run, plan, w, workers, &r, o, &out, log_partition, &done));
+    if (!done && by_terms < by_transfer) {
+        RP_TRY(condition_plainly(run, &w->rows, w->store, &r, w->history.live, live, &out,
+                                 log_partition));
+        done = fabs(*log_partition) < INFINITY;
+    } else if (!done && by_transfer < INFINITY && (!opened || r.D <= 8)) {
         RP_TRY(smooth_by_transfer(run, plan, w, workers, &r, &out, log_partition, &done));
+    }
     return done ? RP_OK : smooth_on_rows(run, w, &r, opened ? o : NULL, &out, log_partition);
 }
 

@@ -1,5 +1,5 @@
 /* A tile is LANES chains side by side (whole rings, or pieces of one), in plain doubles that are
- * rescaled by powers of two. This file loads them and passes forward.
+ * rescaled by powers of two. This file sets one up and loads it.
  *
  * Across mixing edges underflow is harmless. Otherwise the tile is `checked`: a lane fails if a
  * positive number gets so small that a product could underflow, and its ring goes to wide rows. */
@@ -14,22 +14,15 @@
 /* Run `call` with the state count as a constant where that pays. */
 #define WITH_STATES(states, call) \
     switch (states) { \
-    case 2: { \
-        const int64_t D = 2; \
-        call; \
-    } break; \
-    case 3: { \
-        const int64_t D = 3; \
-        call; \
-    } break; \
-    case 4: { \
-        const int64_t D = 4; \
-        call; \
-    } break; \
-    default: { \
+    case 2: ON_STATES(2, call) break; \
+    case 3: ON_STATES(3, call) break; \
+    case 4: ON_STATES(4, call) break; \
+    default: ON_STATES(states, call) \
+    }
+#define ON_STATES(states, call) \
+    { \
         const int64_t D = (states); \
         call; \
-    } \
     }
 
 typedef struct chain {
@@ -42,6 +35,10 @@ typedef struct chain {
 
 typedef enum { EDGES_SHARED, EDGES_PER_LANE, EDGES_PER_NODE } edge_layout;
 
+/* Rings are passed once for each state of their first node. If those terms' messages would spill
+ * from the second cache, it is faster to keep only the input and replay them a chunk at a time. */
+typedef enum { KEEPS_NOTHING, KEEPS_INPUT, KEEPS_MESSAGES, KEEPS_TERMS } tile_keeps;
+
 typedef struct tile {
     const rp_discrete_model *model;
     int64_t D, chunk; /* `chunk` nodes are loaded or stored at once, and stay in the first cache */
@@ -50,16 +47,17 @@ typedef struct tile {
     int64_t rescale_mask; /* a message is rescaled at node 1, and where node & this is zero */
 
     chain chains[LANES];
-    int64_t length;  /* the longest */
+    int64_t length, shortest; /* of the longest chain, and of the shortest */
+    double lengths[LANES];
     unsigned failed; /* a bit for each lane */
     runs evidence_runs, edge_runs;
     const edge *shared[2]; /* plain and transposed */
     double edge_log_scale, edge_factor;
 
-    /* Per node, or reused by every chunk if `stream`. Each entry is LANES doubles. */
-    int stream;
+    /* Per node, or reused by every chunk, as `keeps` says. Each entry is LANES doubles. */
+    tile_keeps keeps;
     double *nodes; /* the memory behind the next five */
-    double *evidence, *forward, *scales, *edges, *sums;
+    double *evidence, *edges, *forward, *scales, *checkpoints;
 
     double *start, *end; /* the first forward message (with evidence), and the last backward one */
     double *last;        /* the forward message at each chain's last node ... */
@@ -72,24 +70,34 @@ typedef struct tile {
 RP_INLINE int64_t tile_chunk(int64_t D) { return D <= 4 ? 16 : 8; }
 
 /* Entries that a node takes. */
-RP_INLINE int64_t tile_node_size(int64_t D, edge_layout layout, int with_sums) {
-    return (2 + with_sums) * D + 1 + (layout == EDGES_PER_NODE ? D * D : 0);
+RP_INLINE int64_t tile_node_size(int64_t D, edge_layout layout, tile_keeps keeps) {
+    const int64_t terms = keeps == KEEPS_TERMS ? D : 1;
+    const int64_t messages =
+        keeps == KEEPS_INPUT ? rp_ceil_div(D * D, tile_chunk(D)) : terms * (D + 1);
+    return D + messages + (layout == EDGES_PER_NODE ? D * D : 0);
+}
+
+/* Entries for chains of some length. */
+RP_INLINE int64_t tile_size(int64_t D, edge_layout layout, tile_keeps keeps, int64_t length) {
+    const int64_t chunk = tile_chunk(D);
+    return (length + chunk) * tile_node_size(D, layout, keeps) + (chunk + 1) * (D + 1) +
+           (D + 2) * STAGGER + RP_W;
 }
 
 /* Rough cycles for all lanes to pass a node in one direction, and to be loaded and stored. */
 RP_INLINE int64_t tile_step_cost(int64_t D) { return D * D + 6 * D + 15; }
 RP_INLINE int64_t tile_load_cost(int64_t D) { return (20 + 3 * RP_W) * D; }
 
-/* `entries` is the room for per-node data: tile_node_size times a length plus two chunks. */
+/* `nodes` has room for tile_size entries. */
 static void take_tile(tile *t, rp_arena *arena, const rp_discrete_model *model, edge_layout layout,
-                      int64_t entries, int pairs) {
+                      double *nodes, int pairs) {
     const int64_t D = model->states;
     t->model = model;
     t->D = D;
     t->chunk = tile_chunk(D);
     t->layout = layout;
     t->edge_log_scale = narrow_log_scale(&model->edges, &t->edge_factor);
-    t->nodes = take_lanes(arena, entries);
+    t->nodes = nodes;
     t->start = take_lanes(arena, D);
     t->end = take_lanes(arena, D);
     t->last = take_lanes(arena, D);
@@ -118,9 +126,10 @@ static void gather_potentials(double *lanes, const runs *rs, int64_t first, int6
 }
 
 /* Begin on the first `count` of t->chains; the other lanes shadow the first, and write nothing. */
-static void begin_tile(tile *t, edge_cache *cache, const ring *r, int count, int stream) {
+static void begin_tile(tile *t, edge_cache *cache, const ring *r, int count, tile_keeps keeps) {
     const int64_t D = t->D;
     t->length = 1;
+    t->shortest = INT64_MAX;
     for (int lane = 0; lane < LANES; lane++) {
         chain *c = &t->chains[lane];
         if (lane >= count) {
@@ -128,24 +137,30 @@ static void begin_tile(tile *t, edge_cache *cache, const ring *r, int count, int
             c->out = (ring_output){NULL, NULL, NULL};
         }
         t->length = RP_MAX(t->length, c->length);
+        t->shortest = RP_MIN(t->shortest, c->length);
+        t->lengths[lane] = (double)c->length;
         t->nats[lane] = (rp_sum){0, 0};
         set_run(&t->evidence_runs, lane, c->evidence, c->length * D);
         set_run(&t->edge_runs, lane, c->edges,
                 (t->layout == EDGES_PER_NODE ? c->length - 1 : 1) * D * D);
     }
     t->failed = 0;
-    t->stream = stream;
+    t->keeps = keeps;
     /* A mixing edge shrinks a message by at most its spread, so small spreads can add up for a
      * while. */
     const int gentle = !t->checked && is_mixing(&t->model->edges) &&
                        log_spread(&t->model->edges) * (double)t->chunk <= 400 * RP_LN2;
     t->rescale_mask = gentle ? t->chunk - 1 : 0;
-    const int64_t nodes = stream ? t->chunk : rp_round_up(t->length, t->chunk);
+    const int64_t nodes = keeps == KEEPS_NOTHING ? t->chunk : rp_round_up(t->length, t->chunk);
+    const int64_t messages = keeps >= KEEPS_MESSAGES ? nodes : t->chunk;
     t->evidence = t->nodes;
-    t->forward = t->evidence + (nodes * D + STAGGER) * LANES;
-    t->scales = t->forward + (nodes * D + STAGGER) * LANES;
-    t->edges = t->scales + nodes * LANES;
-    t->sums = t->edges + (t->layout == EDGES_PER_NODE ? nodes * D * D * LANES : 0);
+    t->edges = t->evidence + nodes * D * LANES;
+    /* A replay puts one more message before the first. */
+    t->forward =
+        t->edges + ((t->layout == EDGES_PER_NODE ? nodes * D * D : 0) + D + STAGGER) * LANES;
+    t->scales = t->forward + (messages * D + STAGGER) * LANES;
+    t->checkpoints = t->scales + messages * LANES;
+
     if (t->layout == EDGES_PER_LANE) {
         t->edges = t->lane_edges;
         gather_potentials(t->edges, &t->edge_runs, 0, D * D, &t->model->edges);
@@ -158,7 +173,11 @@ static void begin_tile(tile *t, edge_cache *cache, const ring *r, int count, int
 }
 
 RP_INLINE int64_t slot(const tile *t, int64_t node) {
-    return t->stream ? node & (t->chunk - 1) : node;
+    return t->keeps == KEEPS_NOTHING ? node & (t->chunk - 1) : node;
+}
+
+RP_INLINE int64_t message_slot(const tile *t, int64_t node) {
+    return t->keeps >= KEEPS_MESSAGES ? node : node & (t->chunk - 1);
 }
 
 /* The edge that leaves a node, if the lanes have their own. */
@@ -207,7 +226,7 @@ static void load_evidence(tile *t, int64_t first) {
     /* Two entries at a time: an odd one out takes the next with it, which is not in use yet. */
     for (double *at = evidence; at < evidence + (end - first) * size; at += 2 * LANES) {
         vd block[4];
-    RP_UNROLL for (int k = 0; k < 4; k++) block[k] = v_load(at + k * RP_W);
+        RP_UNROLL for (int k = 0; k < 4; k++) block[k] = v_load(at + k * RP_W);
         v_exp_each(block, 4);
         RP_UNROLL for (int k = 0; k < 4; k++) v_store(at + k * RP_W, block[k]);
         prefetch_some(&next, 2);
@@ -218,7 +237,12 @@ static void load_evidence(tile *t, int64_t first) {
 static void load_edges(tile *t, int64_t first) {
     const int64_t end = RP_MIN(first + t->chunk, t->length), size = t->D * t->D;
     if (t->layout == EDGES_PER_NODE)
-        gather_potentials(lane_edge(t, first), &t->edge_runs, first * size, end * size, &t->model->edges);
+        gather_potentials(lane_edge(t, first), &t->edge_runs, first * size, end * size,
+                          &t->model->edges);
+}
+
+RP_INLINE int is_preloaded(const tile *t) {
+    return t->keeps == KEEPS_INPUT || t->keeps == KEEPS_TERMS;
 }
 
 static int load_tile(rp_run *run, tile *t) {
@@ -227,141 +251,4 @@ static int load_tile(rp_run *run, tile *t) {
         load_edges(t, first);
     }
     return rp_tick(run, t->length * tile_load_cost(t->D));
-}
-
-#define EACH_STATE(j) RP_UNROLL_BY_FOUR for (int64_t j = 0; j < D * LANES; j += LANES)
-
-/* The edges in one direction, copied out of the tile: a vector store may alias anything, so its
- * fields would be read again at every node. */
-typedef struct crossing {
-    const double *shared; /* null if the lanes have their own edges */
-    int64_t stride;
-} crossing;
-
-RP_INLINE crossing crossing_of(const tile *t, const int backward) {
-    if (t->layout != EDGES_SHARED) return (crossing){NULL, 0};
-    return (crossing){t->shared[!backward]->plain, t->shared[!backward]->stride};
-}
-
-/* out = in * the edge that leaves `node`, or that edge * in. */
-RP_INLINE void cross_lanes(const tile *t, crossing by, double *out, const double *in, int64_t node,
-                           const int backward, const int64_t D) {
-    if (by.shared) {
-        const product p = {out, by.shared, in, LANES, by.stride, LANES, D};
-        product_panel(&p, D, 0, 2);
-        return;
-    }
-    const double *potentials = lane_edge(t, node);
-    for (int64_t j = 0; j < D * LANES; j += LANES) {
-        vd sums[2] = {v_zero(), v_zero()};
-        EACH_STATE(i) {
-            const double *potential = potentials + (backward ? j * D + i : i * D + j);
-            EACH_HALF(h) sums[h / RP_W] = v_fma(v_load(potential + h), v_load(in + i + h), sums[h / RP_W]);
-        }
-        EACH_HALF(h) v_store(out + j + h, sums[h / RP_W]);
-    }
-}
-
-/* The exponent that brings a message with this largest entry to [1, 2). */
-RP_INLINE vd scale_exponent(vd top) { return v_exponent(v_max(top, v_set(0x1p-900))); }
-
-RP_INLINE vd largest_in_lanes(const double *lanes, int64_t D) {
-    vd top = v_load(lanes);
-    for (int64_t j = 1; j < D; j++) top = v_max(top, v_load(lanes + j * LANES));
-    return top;
-}
-
-/* Fail the lanes that hold a positive number too small to be checked. */
-static void check_range(tile *t, const double *lanes, int64_t count) {
-    for (int h = 0; h < LANES; h += RP_W) {
-        vd least = v_set(1);
-        for (int64_t i = 0; i < count; i++) {
-            const vd x = v_load(lanes + i * LANES + h);
-            least = v_select(v_lt(v_zero(), x), v_min(least, x), least);
-        }
-        t->failed |= m_bits(v_lt(least, v_set(SMALLEST_CHECKED))) << h;
-    }
-}
-
-RP_INLINE int rescales(int64_t node, int64_t mask) { return !(node & mask) || node == 1; }
-
-/* Forward messages of nodes first ... end - 1, all in one chunk, from that of node first - 1. */
-RP_INLINE void forward_nodes(tile *t, int64_t first, int64_t end, double *exponents, const int64_t D) {
-    const double *previous = t->forward + slot(t, first - 1) * D * LANES;
-    double *message = t->forward + slot(t, first) * D * LANES;
-    const double *evidence = t->evidence + slot(t, first) * D * LANES;
-    double *scales = t->scales + slot(t, first) * LANES;
-    const crossing by = crossing_of(t, 0);
-const int64_t mask = t->rescale_mask;
-    for (int64_t node = first; node < end; node++) {
-        cross_lanes(t, by, message, previous, node - 1, 0, D);
-        if (rescales(node, mask)) {
-            /* Scaling by the message before keeps the maximum off the critical path. */
-            EACH_HALF(h) {
-                const vd exponent = scale_exponent(largest_in_lanes(previous + h, D));
-                const vd factor = v_scale(v_set(1), v_sub(v_zero(), exponent));
-                v_store(exponents + h, v_add(v_load(exponents + h), exponent));
-                v_store(scales + h, factor);
-                EACH_STATE(j) v_store(message + j + h, v_mul(v_mul(v_load(message + j + h), factor), v_load(evidence + j + h)));
-            }
-        } else {
-            EACH_STATE(j) EACH_HALF(h) v_store(message + j + h, v_mul(v_load(message + j + h), v_load(evidence + j + h)));
-        }
-        previous = message;
-        message += D * LANES;
-        evidence += D * LANES;
-        scales += LANES;
-    }
-}
-
-/* The shortest chain that is longer than `nodes`. */
-RP_INLINE int64_t next_length(const tile *t, int64_t nodes) {
-    int64_t next = t->length;
-    for (int lane = 0; lane < LANES; lane++)
-        if (t->chains[lane].length > nodes) next = RP_MIN(next, t->chains[lane].length);
-    return next;
-}
-
-/* Pass forward from t->start to t->last, loading on the way unless that is done. */
-static int pass_forward(rp_run *run, tile *t, int loaded) {
-    const int64_t size = t->D * LANES;
-    double exponents[LANES] = {0};
-    int64_t stop = next_length(t, 0);
-    copy_lanes(t->forward, t->start, t->D);
-    for (int64_t node = 0, end; node < t->length; node = end) {
-        const int fresh = !loaded && (node & (t->chunk - 1)) == 0;
-        end = RP_MIN(stop, (node | (t->chunk - 1)) + 1);
-        if (fresh) load_evidence(t, node);
-        /* The step into a chunk still needs the previous chunk's edge, which loading may overwrite. */
-        if (fresh && t->layout == EDGES_PER_NODE) end = node + 1;
-        if (end > 1) WITH_STATES(t->D, forward_nodes(t, RP_MAX(node, 1), end, exponents, D))
-        if (fresh) load_edges(t, node);
-        if (t->checked) check_range(t, t->forward + slot(t, node) * size, (end - node) * t->D);
-        if (end == stop) {
-            const double *message = t->forward + slot(t, end - 1) * size;
-            for (int lane = 0; lane < LANES; lane++) {
-                if (t->chains[lane].length != stop) continue;
-                for (int64_t j = lane; j < size; j += LANES) t->last[j] = message[j];
-                t->exponents[lane] = exponents[lane];
-            }
-            stop = next_length(t, stop);
-        }
-        RP_TRY(rp_tick(run, (end - node) * tile_step_cost(t->D)));
-    }
-    return RP_OK;
-}
-
-/* weights[lane] = t->last dotted with t->end. */
-static void weigh_ends(const tile *t, double *weights) {
-    for (int h = 0; h < LANES; h += RP_W) {
-        vd sum = v_zero();
-        for (int64_t j = h; j < t->D * LANES; j += LANES)
-            sum = v_fma(v_load(t->last + j), v_load(t->end + j), sum);
-        v_store(weights + h, sum);
-    }
-}
-
-/* The logarithm of the scale that a lane's evidence (after its first node) and edges were given. */
-RP_INLINE double lane_nats(const tile *t, int lane) {
-    return rp_sum_value(t->nats[lane]) + (double)(t->chains[lane].length - 1) * t->edge_log_scale;
 }

@@ -23,8 +23,12 @@ RP_INLINE int can_transfer(const smoothing_plan *plan, int64_t n) {
            n >= RP_MAX(SHORTEST_IN_PIECES, 3 * plan->D * plan->D / 2);
 }
 
-RP_INLINE int all_mixing(const rp_discrete_model *model) {
-    return is_mixing(&model->edges) && is_mixing(closing_potentials(model));
+/* Rough cycles, if the pieces do not become chains. */
+static double transfer_cost(const smoothing_plan *plan, int64_t n) {
+    const int64_t D = plan->D, passes = plan->needed == NEED_PARTITION ? 1 : 3 + plan->pairs;
+    return (double)(n / LANES + 1) *
+               (double)(passes * D * tile_step_cost(D) + 2 * tile_load_cost(D)) +
+           (double)(LANES * passes * D * (150 + 12 * D) * padded(D) / RP_W);
 }
 
 static void multiply_matrices(double *out, const double *left, double *right, int64_t D) {
@@ -39,7 +43,7 @@ static int load_pieces(rp_run *run, const pieces *p, worker *w, int64_t index, i
                        int *count) {
     *count = place_pieces(p, &w->tile, index * LANES, ids);
     w->tile.checked = !all_mixing(p->ring->model);
-    begin_tile(&w->tile, &w->rows.edges, p->ring, *count, 0);
+    begin_tile(&w->tile, &w->rows.edges, p->ring, *count, KEEPS_INPUT);
     return load_tile(run, &w->tile);
 }
 
@@ -53,7 +57,7 @@ static int transfer_matrices_task(rp_run *run, void *argument, int64_t index, in
     for (int64_t state = 0; state < D; state++) {
         clear_lanes(t->start, D);
         fill(t->start + state * LANES, LANES, 1);
-        RP_TRY(pass_forward(run, t, 1));
+        RP_TRY(pass_forward(run, t, NULL));
         for (int lane = 0; lane < count; lane++) {
             double *row = piece_matrix(p, ids[lane], OWN_MATRIX) + state * 2 * P;
             fill(row, P, 0);
@@ -159,13 +163,11 @@ static int smooth_by_transfer(rp_run *run, const smoothing_plan *plan, worker *w
                               int *done) {
     row_scratch *s = &w->rows;
     const int64_t D = r->D, P = s->P;
-    /* Two thirds, because these tiles also hold the sums over terms. */
-    const int64_t wanted =
-        RP_MIN(longest_piece(plan, r->n) * 2 / 3, shortest_piece(D) * (1 + D / 2));
-    const int64_t count = count_pieces(r->n - 1, wanted, 1);
-    const int64_t windows = out->marginals ? 1 : rp_ceil_div(count, WINDOW_PIECES);
-    pieces p = {plan,          w, r, *out, 0, 0, 0, 0, w->piece_memory, transfer_record_size(plan),
-                w->piece_list, 0};
+
+    const int64_t wanted = RP_MIN(longest_piece(plan, r->n), shortest_piece(D) * (1 + D / 2));
+    const int64_t count = count_pieces(r->n - 1, wanted, 1, LANES);
+    pieces p = pieces_of(plan, w, workers, r, out, transfer_record_size(plan));
+    const int64_t windows = count_windows(&p, count);
     double *before = w->history.arrivals, *closing = w->history.departures,
            *spare = w->history.backward;
     *done = 0;
@@ -173,10 +175,8 @@ static int smooth_by_transfer(rp_run *run, const smoothing_plan *plan, worker *w
 
     rp_sum nats = {closing_matrix(s, r, closing), 0};
     for (int64_t i = 0; i < D; i++) row_indicator(nth_row(s, before, i), P, i, i + 1);
-    for (int64_t window = 0; window < windows; window++, p.first_node += p.steps) {
-        p.steps = (r->n - 1 - p.first_node) / (windows - window);
-        p.count = rp_ceil_div(count, windows);
-        list_all(&p);
+    for (int64_t left = windows; left > 0; left--) {
+        next_window(&p, left, rp_ceil_div(count, windows));
         RP_TRY(rp_spread(run, workers, rp_ceil_div(p.count, LANES), transfer_matrices_task, &p));
         for (int64_t piece = 0; piece < p.count; piece++)
             rp_sum_add(&nats, *piece_field(&p, piece, PIECE_LOG_WEIGHT));
@@ -201,7 +201,6 @@ static int smooth_by_transfer(rp_run *run, const smoothing_plan *plan, worker *w
     *log_partition = is_zero(total) ? -INFINITY : rp_sum_value(nats) + rp_wide_log(total);
 
     if (out->marginals && !is_zero(total)) {
-        p.first_node = 0;
         int chains = all_mixing(r->model);
         for (int64_t piece = 0; chains && piece < p.count; piece++)
             chains = split_outside(&p, s, piece);

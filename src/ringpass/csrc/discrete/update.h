@@ -18,9 +18,9 @@ RP_INLINE void update_plain(updater *u, double *target, const double *source,
     double *sent = u->rows.plain, *fresh = u->rows.terms;
     for (int64_t j = 0; j < P; j += RP_W)
         v_store(sent + j, v_mul(load_part(source, D, j, 0), load_part(evidence, D, j, 0)));
-    const product p = {fresh, sent, e->plain, P, P, e->stride, D};
-    if (P == RP_W) product_block(&p, 0, 0, 1, 1);
-    else if (P == 2 * RP_W) product_block(&p, 0, 0, 1, 2);
+    const product p = {fresh, sent, e->plain, P, P, e->stride, D, NULL};
+    if (P == RP_W) product_row(&p, 0, 1, 0);
+    else if (P == 2 * RP_W) product_row(&p, 0, 2, 0);
     else multiply(&p, 1, P);
     vd sum = v_load(fresh);
     for (int64_t j = RP_W; j < P; j += RP_W) sum = v_add(sum, v_load(fresh + j));
@@ -97,7 +97,8 @@ RP_INLINE void update_nodes(updater *u, const ring *r, int parallel, int64_t fir
     const rp_messages m = *u->messages;
     const int64_t n = r->n;
     /* Against the flow every message is read before it is overwritten; with the flow, after. */
-    for (int64_t step = first; step < end; step++) RP_UNROLL for (int backward = 0; backward < 2; backward++) {
+    for (int64_t step = first; step < end; step++)
+        RP_UNROLL for (int backward = 0; backward < 2; backward++) {
             const int64_t node = parallel != backward ? n - 1 - step : step;
             const int wraps = node == (backward ? n - 1 : 0);
             const int64_t from = wraps ? n - 1 - node : backward ? node + 1 : node - 1;
@@ -107,8 +108,7 @@ RP_INLINE void update_nodes(updater *u, const ring *r, int parallel, int64_t fir
             if (m.logarithms)
                 update_logs(u, messages + node * D, source, m.evidence + from * D, e,
                             (backward ? m.forward : m.backward) + node * D, m.evidence + node * D);
-            else
-                update_plain(u, messages + node * D, source, m.evidence + from * D, e, D);
+            else update_plain(u, messages + node * D, source, m.evidence + from * D, e, D);
         }
 }
 
@@ -139,5 +139,6 @@ static int update_ring(rp_run *run, const discrete_call *call, rp_arena *arena) 
 }
 
 static void exponentiate(double *values, int64_t count) {
-    for (int64_t j = 0; j < count; j += RP_W) store_part(values, count, j, v_exp(load_part(values, count, j, 0)));
+    for (int64_t j = 0; j < count; j += RP_W)
+        store_part(values, count, j, v_exp(load_part(values, count, j, 0)));
 }

@@ -107,7 +107,8 @@ RP_INLINE void best_of_listed(const viterbi_step *s, const double *stay, const i
     best_lanes best[4];
     RP_UNROLL for (int c = 0; c < width; c++) {
         const int64_t at = j + c * RP_W;
-        best[c] = (best_lanes){v_add(v_load(s->scores + at), v_load(stay + at)), v_load(s->numbers + at)};
+        best[c] =
+            (best_lanes){v_add(v_load(s->scores + at), v_load(stay + at)), v_load(s->numbers + at)};
     }
     for (int64_t listed = 0; listed < count; listed++)
         RP_UNROLL for (int c = 0; c < width; c++)

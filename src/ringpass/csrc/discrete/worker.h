@@ -1,7 +1,10 @@
 /* The plan of a smoothing call, one thread's scratch, and the seams between rows and tiles. */
 
-#define GROUP_BYTES (12 << 20) /* for a tile of whole rings */
-#define PIECE_BYTES (8 << 20)  /* for a tile of pieces, unless the states are many */
+#define GROUP_BYTES (12 << 20)   /* for a tile of whole rings */
+#define PIECE_BYTES (8 << 20)    /* for a tile of pieces, unless the states are many */
+#define PLAIN_DOUBLES (1 << 20)  /* for the nodes of a chain on plain rows, likewise */
+#define CACHED_DOUBLES (1 << 15) /* so many stay in the second cache, beside input and output */
+#define MOST_PLAIN_TERMS 128
 #define WINDOW_PIECES 1024 /* pieces in hand at once when only the partition function is wanted */
 #define MOST_TRANSFER_STATES 16
 
@@ -15,6 +18,11 @@ typedef struct smoothing_plan {
     int64_t longest_grouped; /* rings up to this length may share a tile */
 } smoothing_plan;
 
+/* Whether the closing edge ties nothing together, so that the rings open without a walk. */
+RP_INLINE int is_chain(const smoothing_plan *plan) {
+    return closing_potentials(plan->call->model)->equal_rows && !plan->pairs;
+}
+
 typedef struct worker {
     row_scratch rows;
     collapse_scratch collapse;
@@ -22,6 +30,7 @@ typedef struct worker {
     opening openings[LANES];
     tile tile;
     lane_closing closing;
+    double *store; /* per-node memory, shared by the history, the tile and plain rows */
     double *starts;
     double *piece_memory;
     int64_t *piece_list;
@@ -31,8 +40,13 @@ RP_INLINE crew crew_of(worker *workers, int count) {
     return (crew){&workers->rows, sizeof(worker), count};
 }
 
-RP_INLINE int64_t tile_node_bytes(const smoothing_plan *plan, int with_sums) {
-    return tile_node_size(plan->D, plan->layout, with_sums) * LANES * (int64_t)sizeof(double);
+RP_INLINE int64_t tile_node_bytes(const smoothing_plan *plan, tile_keeps keeps) {
+    return tile_node_size(plan->D, plan->layout, keeps) * LANES * (int64_t)sizeof(double);
+}
+
+/* What a tile of chains has to keep. */
+RP_INLINE tile_keeps keeps_for(const ring_output *out) {
+    return out->marginals ? KEEPS_MESSAGES : KEEPS_NOTHING;
 }
 
 RP_INLINE ring_output output_from(const ring_output *out, int64_t D, int64_t node) {

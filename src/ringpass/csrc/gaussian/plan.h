@@ -24,11 +24,4 @@ void rp_plan_lay_out(rp_plan *plan, const rp_job *job, const rp_part *part, int 
                      int workers, rp_arena *work, rp_arena *kept);
 int rp_plan_run(rp_run *run, rp_plan *plan, const rp_job *job, const rp_part *part);
 
-/* Task `index` of `count`, renumbered so that those running at the same time lie far apart:
- * threads that first touch the same page wait for one another. */
-RP_INLINE int64_t rp_far_apart(int64_t index, int64_t count, int workers) {
-    int64_t each = count / workers;
-    return index < each * workers ? index % workers * each + index / workers : index;
-}
-
 #endif

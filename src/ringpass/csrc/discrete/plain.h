@@ -1,0 +1,259 @@
+/* Rows of plain doubles, with the states in the lanes, walking over mixing edges.
+ *
+ * After a mixing edge the entries of a row are within the edges' spread of one another, and so are
+ * rows that started from different states. One power of two therefore scales them all, and what
+ * underflowed cannot matter. */
+
+#define FEWEST_SIFTED (4 * RP_W + 1) /* with fewer states, it costs more to list the live ones */
+
+/* What stays the same along a walk. Kernels work on a copy, because a vector store may alias
+ * anything and would have the fields read again at every node. */
+typedef struct course {
+    const ring *ring;
+    edge_cache *cache;
+    int64_t D, count;        /* `count` rows walk together */
+    const double *shared[2]; /* forward and backward; null if every edge has its own matrix */
+    int64_t rescale_mask;
+    double edge_log_scale;
+    double least_live; /* a state with a smaller likelihood is left out of the next product */
+} course;
+
+typedef struct walker {
+    int64_t node;
+    const double *message; /* the rows at that node, evidence included, over 2^exponent */
+    double exponent;
+    double *arriving; /* the same before the evidence, at any scale */
+    double *own;      /* room for a message */
+    int32_t *sources; /* the `live` states that are worth sending on, unless all are */
+    int64_t live;
+    double normaliser; /* of the marginals; zero if it has to be found again */
+} walker;
+
+/* Run `call` with a `size` that is a constant if the walk `is_simple` and its rows are short. */
+#define WITH_SHAPE(is_simple, rows, length, call) \
+    switch (is_simple ? (length) / RP_W : 0) { \
+    case 1: ON_SHAPE(1, RP_W, 1, call) break; \
+    case 2: ON_SHAPE(1, 2 * RP_W, 1, call) break; \
+    case 3: ON_SHAPE(1, 3 * RP_W, 1, call) break; \
+    case 4: ON_SHAPE(1, 4 * RP_W, 1, call) break; \
+    default: ON_SHAPE(rows, length, 0, call) \
+    }
+#define ON_SHAPE(rows, length, fixed, call) \
+    { \
+        const shape size = {rows, length, fixed}; \
+        call; \
+    }
+
+typedef struct shape {
+    int64_t count, P;
+    int fixed; /* one row over one shared edge, with no call in the loop to spill registers */
+} shape;
+
+static course course_of(row_scratch *s, const ring *r, int64_t count) {
+    const rp_potentials *edges = &r->model->edges;
+    double factor;
+    course c = {r, &s->edges, r->D, count, {NULL, NULL}, 15, narrow_log_scale(edges, &factor), 0};
+    for (int backward = 0; !r->edge_stride && backward < 2; backward++)
+        c.shared[backward] = edge_at(&s->edges, r, 0, backward)->plain;
+    /* An edge shrinks a message by at most its spread. */
+    while (c.rescale_mask && log_spread(edges) * (double)(c.rescale_mask + 1) > 200 * RP_LN2)
+        c.rescale_mask /= 2;
+    if (r->D >= FEWEST_SIFTED) c.least_live = exp(-negligible_between(edges, edges));
+    return c;
+}
+
+/* A walker whose rows are then written to `own`. `memory` holds twice its rows. */
+RP_INLINE walker walker_at(const course *c, int64_t node, double *memory, int32_t *sources) {
+    return (walker){node, memory, 0, memory + c->count * padded(c->D), memory, sources, c->D, 0};
+}
+
+/* One row for each of the states, which is one there and zero elsewhere. */
+RP_INLINE void indicate_plainly(double *rows, int64_t P, const int64_t *states, int64_t count) {
+    memset(rows, 0, (size_t)(count * P) * sizeof(double));
+    for (int64_t t = 0; t < count; t++) rows[t * P + states[t]] = 1;
+}
+
+/* Rough cycles for `count` rows to pass one node, if `live` states are sent on. */
+RP_INLINE int64_t plain_step_cost(int64_t D, int64_t count, int64_t live) {
+    const int64_t vectors = padded(D) / RP_W;
+    if (count == 1) return 16 + vectors * (2 + live * (live * vectors <= 256 ? 5 : 12) / 8);
+    return 70 + count * vectors * (2 + live * 5 / 8);
+}
+
+RP_INLINE double load_nodes(double *out, const double *logs, int64_t nodes, int64_t D,
+                            const int64_t P) {
+    double nats = 0;
+    vd total = v_zero();
+    for (double *row = out; row < out + nodes * P; row += P, logs += D) {
+        const vd tail = load_part(logs, D, P - RP_W, -INFINITY);
+        vd top = tail, sum = tail;
+        RP_UNROLL_BY_FOUR for (int64_t j = 0; j < P - RP_W; j += RP_W) {
+            top = v_max(top, v_load(logs + j));
+            sum = v_add(sum, v_load(logs + j));
+        }
+        const double largest = v_largest(top);
+        RP_UNROLL_BY_FOUR for (int64_t j = 0; j < P - RP_W; j += RP_W)
+            v_store(row + j, v_sub(v_load(logs + j), v_set(largest)));
+        v_store(row + P - RP_W, v_sub(tail, v_set(largest)));
+        total = v_add(total, sum);
+        nats += largest;
+    }
+    /* NaN or +inf anywhere leaves `total` not below +inf. */
+    return m_all(v_lt(total, v_set(INFINITY))) ? nats : NAN;
+}
+
+/* A row of likelihoods for each of some nodes, with a largest entry of one. The logarithms of their
+ * scales go to `nats`, which is then not finite if one is invalid or all zero. Up to three vectors
+ * after the rows are overwritten. */
+static void load_likelihoods(double *out, const ring *r, int64_t first, int64_t nodes,
+                             rp_sum *nats) {
+    const int64_t D = r->D, P = padded(D), chunk = RP_MAX(1, LOADED_NODES * 2 * RP_W / P);
+    if (!r->evidence) {
+        for (int64_t at = 0; at < nodes * P; at += P)
+            for (int64_t j = 0; j < P; j++) out[at + j] = j < D;
+        return;
+    }
+    for (const int64_t end = first + nodes; first < end; first += chunk, out += chunk * P) {
+        const int64_t count = RP_MIN(chunk, end - first);
+        const double *logs = evidence_at(r, first);
+        WITH_SHAPE(1, 1, P, rp_sum_add(nats, load_nodes(out, logs, count, D, size.P)))
+        for (int64_t at = 0; at < count * P; at += 4 * RP_W) {
+            vd block[4];
+            RP_UNROLL for (int k = 0; k < 4; k++) block[k] = v_load(out + at + k * RP_W);
+            v_exp_each(block, 4);
+            RP_UNROLL for (int k = 0; k < 4; k++) v_store(out + at + k * RP_W, block[k]);
+            RP_UNROLL for (int line = 0; line < 4 * RP_W; line += 8)
+                prefetch_at(logs, count * D + at + line);
+        }
+    }
+}
+
+RP_INLINE int64_t list_live(int32_t *sources, const double *likelihoods, int64_t P, double least) {
+    int64_t live = 0;
+    for (int64_t j = 0; j < P; j += RP_W) {
+        unsigned bits = m_bits(v_le(v_set(least), v_load(likelihoods + j)));
+        if (bits == RP_ALL_LANES) {
+            v_store_int32(sources + live, v_add(v_lane_numbers(), v_set((double)j)));
+            live += RP_W;
+            continue;
+        }
+        for (; bits; bits &= bits - 1) sources[live++] = (int32_t)(j + rp_lowest_bit(bits));
+    }
+    return live;
+}
+
+RP_INLINE double largest_plain(const double *values, int64_t count) {
+    vd top = v_load(values + count - RP_W);
+    for (int64_t j = 0; j + RP_W < count; j += 2 * RP_W)
+        top = v_max(top, v_max(v_load(values + j), v_load(values + j + RP_W)));
+    return v_largest(top);
+}
+
+/* Bring the largest of `count` numbers to [1, 2); returns the exponent that was taken out. */
+RP_INLINE double rescale_plain(double *values, int64_t count) {
+    const vd exponent = v_exponent(v_max(v_set(largest_plain(values, count)), v_set(0x1p-900)));
+    const vd factor = v_scale(v_set(1), v_sub(v_zero(), exponent));
+    for (int64_t j = 0; j < count; j += RP_W)
+        v_store(values + j, v_mul(v_load(values + j), factor));
+    return v_first(exponent);
+}
+
+RP_INLINE const double *edge_on(const course *c, int64_t k, const int backward) {
+    return c->shared[backward] ? c->shared[backward]
+                               : edge_at(c->cache, c->ring, k, backward)->plain;
+}
+
+RP_INLINE int is_simple(const course *c) { return c->count == 1 && c->shared[0]; }
+
+/* Products of short rows are over too soon to spend time on working out addresses. */
+RP_NOINLINE void multiply_short_rows(const product *given, int64_t rows) {
+    const product p = *given;
+    if (p.out_stride == 8) {
+        const product known = {p.out, p.scalars, p.vectors, 8, 8, edge_stride(8), p.depth, NULL};
+        multiply_panels(&known, rows, 8);
+    } else {
+        const product known = {p.out, p.scalars, p.vectors, 16, 16, edge_stride(16), p.depth, NULL};
+        multiply_panels(&known, rows, 16);
+    }
+}
+
+/* Cross the next edge, into w->arriving. */
+RP_INLINE void step_on(const course *c, walker *w, const int backward, const shape size) {
+    product p = {w->arriving, w->message, c->shared[backward], size.P, size.P, edge_stride(size.P),
+                 size.P,      NULL};
+    if (size.fixed) {
+        product_row(&p, 0, (int)(size.P / RP_W), 1);
+    } else {
+        p.vectors = edge_on(c, w->node - backward, backward);
+        p.depth = w->live;
+        p.sources = w->live < c->D ? w->sources : NULL;
+        const int is_short = size.count > 1 && !p.sources && (size.P == 8 || size.P == 16);
+        if (is_short) multiply_short_rows(&p, size.count);
+        else multiply(&p, size.count, size.P);
+    }
+    w->node += backward ? -1 : 1;
+}
+
+/* out = each of the rows times one row of likelihoods. */
+RP_NOINLINE void weigh_rows(double *out, const double *rows, const double *likelihoods,
+                            int64_t count, int64_t P) {
+    int64_t at = 0;
+    for (; at + 4 * P <= count * P; at += 4 * P)
+        for (int64_t j = 0; j < P; j += RP_W) {
+            const vd likelihood = v_load(likelihoods + j);
+            RP_UNROLL for (int r = 0; r < 4; r++)
+                v_store(out + at + j + r * P, v_mul(v_load(rows + at + j + r * P), likelihood));
+        }
+    for (; at < count * P; at += P)
+        for (int64_t j = 0; j < P; j += RP_W)
+            v_store(out + at + j, v_mul(v_load(rows + at + j), v_load(likelihoods + j)));
+}
+
+/* The walker's message, kept at `out`, becomes w->arriving times its node's likelihoods. */
+RP_INLINE void take_in(const course *c, walker *w, double *out, const double *likelihoods,
+                       const shape size) {
+    const int64_t end = size.count * size.P;
+    const double *arriving = w->arriving;
+    if (size.fixed) {
+        RP_UNROLL for (int64_t j = 0; j < size.P; j += RP_W)
+            v_store(out + j, v_mul(v_load(arriving + j), v_load(likelihoods + j)));
+    } else {
+        weigh_rows(out, arriving, likelihoods, size.count, size.P);
+    }
+    if (!(w->node & c->rescale_mask)) {
+        w->exponent += rescale_plain(out, end);
+        w->normaliser = 0;
+    }
+    w->message = out;
+    /* Invalid evidence leaves no state, and a result that is not used. */
+    if (!size.fixed && c->least_live > 0) {
+        w->live = list_live(w->sources, likelihoods, size.P, c->least_live);
+        if (!w->live) w->live = c->D;
+    }
+}
+
+RP_INLINE void walk_nodes(const course *given, walker *moving, const double *likelihoods,
+                          int64_t steps, int backward, const shape size) {
+    const course c = *given;
+    walker w = *moving;
+    const int64_t first = backward ? w.node - steps : w.node + 1;
+    for (int64_t step = 0; step < steps; step++) {
+        step_on(&c, &w, backward, size);
+        take_in(&c, &w, w.own, likelihoods + (w.node - first) * size.P, size);
+    }
+    *moving = w;
+}
+
+/* Walk on over `steps` edges, keeping nothing. `nats` is as for load_likelihoods. */
+static int walk_plainly(rp_run *run, row_scratch *s, const course *c, walker *w, int64_t steps,
+                        int backward, rp_sum *nats) {
+    for (int64_t now; steps > 0; steps -= now) {
+        now = RP_MIN(steps, LOADED_NODES);
+        load_likelihoods(s->likelihoods, c->ring, backward ? w->node - now : w->node + 1, now,
+                         nats);
+        WITH_SHAPE(is_simple(c), c->count, s->P,
+                   walk_nodes(c, w, s->likelihoods, now, backward, size))
+        RP_TRY(rp_tick(run, now * plain_step_cost(c->D, c->count, w->live)));
+    }
+    return RP_OK;
+}

@@ -10,7 +10,7 @@
 cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.exc cimport PyErr_CheckSignals
-from libc.stdlib cimport free, malloc
+from libc.stdlib cimport calloc, free, malloc
 
 from ringpass.capi cimport (
     RP_BACKEND_NEON,
@@ -27,7 +27,6 @@ from ringpass.capi cimport (
 )
 
 import os
-import threading
 
 import numpy as np
 
@@ -35,6 +34,8 @@ import numpy as np
 cdef extern from "pythread.h" nogil:
     ctypedef void *PyThread_type_lock
     unsigned long PyThread_get_thread_ident()
+    unsigned long PyThread_start_new_thread(void (*run)(void *) noexcept nogil, void *argument)
+    int PyThread_acquire_lock_timed(PyThread_type_lock lock, long long microseconds, int signals)
     PyThread_type_lock PyThread_allocate_lock()
     void PyThread_free_lock(PyThread_type_lock lock)
     int PyThread_acquire_lock(PyThread_type_lock lock, int wait)
@@ -44,6 +45,13 @@ cdef extern from "pythread.h" nogil:
 cdef extern from * nogil:
     """
     #include <time.h>
+    #ifdef _WIN32
+    __declspec(dllimport) int __stdcall SwitchToThread(void);
+    #define give_way SwitchToThread
+    #else
+    #include <sched.h>
+    #define give_way sched_yield
+    #endif
     static double seconds_now(void) {
         struct timespec now;
     #ifdef _WIN32
@@ -55,10 +63,13 @@ cdef extern from * nogil:
     }
     """
     double seconds_now()
+    int give_way()
 
 
 # Looking for signals takes the GIL, which can mean a wait of 5 ms.
 cdef double SECONDS_BETWEEN_CHECKS = 0.1
+# Waking a sleeping core can take a fifth of this, and the serial parts of a call are shorter.
+cdef double SECONDS_AWAKE = 0.001
 # Above this NumPy allocates, because it asks the system for huge pages.
 cdef int64_t SMALL_WORKSPACE = 1 << 20
 
@@ -117,6 +128,7 @@ cdef class Call:
     """One call into the kernels."""
 
     def __dealloc__(self):
+        dismiss(self)
         free(self.small_memory)
 
     cdef void *workspace(self, int64_t size) except NULL:
@@ -136,6 +148,7 @@ cdef class Call:
 
     cdef int finish(self, int status) except -1:
         """Raise what stopped the call. Statuses about the data come back for the caller to name."""
+        dismiss(self)
         if self.error is not None:
             error, self.error = self.error, None
             raise error
@@ -175,81 +188,143 @@ cdef int poll(void *user) noexcept nogil:
     return (<Call>user).stopped
 
 
-@cython.final
-@cython.auto_pickle(False)
-cdef class _Queue:
-    """Tasks handed to whichever thread is free, which balances unequal ones."""
+# Threads last for one call, so none is missing after a fork and nested pools cannot deadlock. They
+# never take the GIL, and the caller does not wait for them to start.
+cdef struct Helper:
+    Crew *crew
+    PyThread_type_lock asked, answered  # each is released by one side and acquired by the other
 
-    cdef PyThread_type_lock lock
-    cdef int64_t taken, count
-    cdef rp_task task
-    cdef void *argument
-    cdef int status, running, closed
 
-    def __cinit__(self):
-        self.lock = PyThread_allocate_lock()
-        if self.lock == NULL:
-            raise MemoryError("cannot allocate a lock")
+cdef struct Crew:
+    PyThread_type_lock lock
+    rp_task task  # NULL tells the helpers to leave
+    void *argument
+    int64_t taken, count
+    int status, started
+    Helper *helpers
 
-    def __dealloc__(self):
-        if self.lock != NULL:
-            PyThread_free_lock(self.lock)
 
-    cdef int64_t exchange(self, int finished, int status) noexcept nogil:
-        """Hand in a task's status and take the next task, or -1."""
-        cdef int64_t index = -1
-        PyThread_acquire_lock(self.lock, 1)
-        self.running -= finished
-        if self.status == RP_OK:
-            self.status = status
-        if self.status == RP_OK and self.taken < self.count and not self.closed:
-            index = self.taken
-            self.taken += 1
-            self.running += 1
-        PyThread_release_lock(self.lock)
-        return index
+cdef void work(Crew *crew, int worker) noexcept nogil:
+    """Tasks go to whichever thread is free, which balances unequal ones."""
+    cdef int64_t index
+    cdef int status = RP_OK
+    while True:
+        wait_for(crew.lock, NULL)
+        if crew.status == RP_OK:
+            crew.status = status
+        index = crew.taken if crew.status == RP_OK else crew.count
+        crew.taken += 1
+        PyThread_release_lock(crew.lock)
+        if index >= crew.count:
+            return
+        status = crew.task(crew.argument, index, worker)
 
-    cdef int close(self) noexcept nogil:
-        """Hand out nothing more, and count the tasks still running."""
-        PyThread_acquire_lock(self.lock, 1)
-        self.closed = True
-        cdef int running = self.running
-        PyThread_release_lock(self.lock)
-        return running
 
-    def work(self, int worker):
-        cdef int64_t index
-        with nogil:
-            index = self.exchange(0, RP_OK)
-            while index >= 0:
-                index = self.exchange(1, self.task(self.argument, index, worker))
+cdef void wait_for(PyThread_type_lock lock, void *call) noexcept nogil:
+    """Acquire a lock, spinning at first. Given the call, it passes Ctrl-C on to the tasks."""
+    if PyThread_acquire_lock(lock, 0):
+        return
+    cdef double bedtime = seconds_now() + SECONDS_AWAKE
+    while seconds_now() < bedtime:
+        give_way()
+        if PyThread_acquire_lock(lock, 0):
+            return
+    while PyThread_acquire_lock_timed(lock, 20_000, 0) != 1:
+        if call != NULL:
+            poll(call)
+
+
+cdef void serve(void *argument) noexcept nogil:
+    cdef Helper *helper = <Helper *>argument
+    cdef bint staying = True
+    while staying:
+        wait_for(helper.asked, NULL)
+        staying = helper.crew.task != NULL
+        if staying:
+            work(helper.crew, 1 + <int>(helper - helper.crew.helpers))
+        PyThread_release_lock(helper.answered)
+
+
+cdef PyThread_type_lock held_lock() noexcept nogil:
+    cdef PyThread_type_lock lock = PyThread_allocate_lock()
+    if lock != NULL:
+        PyThread_acquire_lock(lock, 0)
+    return lock
+
+
+cdef void free_lock(PyThread_type_lock lock) noexcept nogil:
+    if lock != NULL:
+        PyThread_free_lock(lock)
+
+
+cdef void hire(Crew *crew, int wanted) noexcept with gil:
+    """Start more helpers. If the system has none to give, the result is the same with fewer."""
+    cdef Helper *helper
+    while crew.started < wanted:
+        helper = crew.helpers + crew.started
+        helper[0] = Helper(crew, held_lock(), held_lock())
+        if (
+            helper.asked == NULL
+            or helper.answered == NULL
+            or PyThread_start_new_thread(serve, helper) == <unsigned long>-1
+        ):
+            free_lock(helper.asked)
+            free_lock(helper.answered)
+            return
+        crew.started += 1
+
+
+cdef void dismiss(Call call) noexcept:
+    cdef Crew *crew = <Crew *>call.crew
+    cdef int i
+    if crew == NULL:
+        return
+    call.crew = NULL
+    crew.task = NULL
+    for i in range(crew.started):
+        PyThread_release_lock(crew.helpers[i].asked)
+    for i in range(crew.started):
+        wait_for(crew.helpers[i].answered, NULL)
+        free_lock(crew.helpers[i].asked)
+        free_lock(crew.helpers[i].answered)
+    free_lock(crew.lock)
+    free(crew)
+
+
+cdef Crew *new_crew(int workers) noexcept nogil:
+    cdef Crew *crew = <Crew *>calloc(1, sizeof(Crew) + workers * sizeof(Helper))
+    if crew == NULL:
+        return NULL
+    crew.helpers = <Helper *>(crew + 1)
+    crew.lock = PyThread_allocate_lock()
+    if crew.lock != NULL:
+        return crew
+    free(crew)
+    return NULL
 
 
 cdef int spread(
     void *user, int workers, int64_t count, rp_task task, void *argument
-) noexcept with gil:
-    # Threads last for one call, so none is missing after a fork and nested pools cannot deadlock.
-    cdef _Queue queue = None
-    try:
-        queue = _Queue()
-        queue.count, queue.task, queue.argument = count, task, argument
-        threads = []
-        for worker in range(1, workers):
-            thread = threading.Thread(target=queue.work, args=(worker,), name="ringpass")
-            try:
-                thread.start()
-            except RuntimeError:
-                break  # The system has no more threads; the result is the same with fewer.
-            threads.append(thread)
-        queue.work(0)
-        for thread in threads:
-            thread.join()
-        return queue.status
-    except BaseException as error:
-        stop(<Call>user, error)
-        # The tasks write to the caller's buffers, so not even a second Ctrl-C may leave early.
-        if queue is not None:
-            with nogil:
-                while queue.close():
-                    pass
-        return RP_INTERRUPTED
+) noexcept nogil:
+    cdef int64_t index
+    cdef int i, status = RP_OK
+    workers = min(workers, (<Call>user).options.workers)
+    if workers > 1 and (<Call>user).crew == NULL:
+        (<Call>user).crew = new_crew((<Call>user).options.workers)
+    cdef Crew *crew = <Crew *>(<Call>user).crew
+    if crew == NULL:
+        for index in range(count):
+            status = status or task(argument, index, 0)
+        return status
+    if crew.started < workers - 1:
+        hire(crew, workers - 1)
+    cdef int helpers = min(workers - 1, crew.started)
+    crew.task, crew.argument, crew.count, crew.taken, crew.status = task, argument, count, 0, RP_OK
+    for i in range(helpers):
+        PyThread_release_lock(crew.helpers[i].asked)
+    work(crew, 0)
+    for i in range(helpers):
+        # A helper that has not seen the request yet need not be waited for.
+        if not PyThread_acquire_lock(crew.helpers[i].asked, 0):
+            wait_for(crew.helpers[i].answered, user)
+    return crew.status

@@ -25,7 +25,7 @@ def test_c_includes_neither_python_nor_threads():
 def test_cython_imports_only_numpy_and_the_lowest_python_layers():
     files = list(PACKAGE.rglob("*.pyx"))
     packages = found_in(r"^\s*import (\w+)", files) | found_in(r"^\s*from (\w+)\S* import", files)
-    assert packages <= {"ctypes", "numpy", "os", "ringpass", "sys", "threading"}
+    assert packages <= {"ctypes", "numpy", "os", "ringpass", "sys"}
     own = found_in(r"^\s*from (?:ringpass\.|\.+)(\S+) import", files)
     own |= found_in(r"^\s*from (?:ringpass|\.+) import (\w+)", files)
     assert "_arrays" in own

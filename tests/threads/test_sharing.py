@@ -1,6 +1,9 @@
 import copy
 import multiprocessing
+import os
+import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
@@ -23,22 +26,47 @@ def test_four_threads_share_a_model(kind, workers):
         assert_same(found, answers(new_model(kind), seed))
 
 
+def threads():
+    return set(os.listdir("/proc/self/task"))
+
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="relies on Linux's threads")
+
+
+@on_linux
 @pytest.mark.parametrize("kind", KINDS)
-def test_workers_start_and_none_outlives_its_call(kind, monkeypatch):
-    started, start = [], threading.Thread.start
-    monkeypatch.setattr(threading.Thread, "start", lambda self: (start(self), started.append(self)))
-    answers(new_model(kind), 0, workers=2)
-    assert started
-    assert not any(thread.is_alive() for thread in started)
+def test_workers_start_and_none_outlives_its_call(kind):
+    model, seen = new_model(kind), set()
+    answers(model, 0)  # BLAS may start threads of its own
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()
+        before = threads()
+        for _ in range(100):
+            call = pool.submit(answers, model, 0, workers=2)
+            while not call.done():
+                seen |= threads() - before
+            if seen:
+                break
+        assert seen
+        # A thread that has reported its end is listed until the system has cleared it away.
+        for _ in range(1000):
+            if threads() <= before:
+                break
+            time.sleep(0.01)
+        assert threads() <= before
 
 
+@on_linux
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_system_that_has_no_more_threads(kind, monkeypatch):
-    def refuse(_):
-        raise RuntimeError("can't start new thread")
-
-    monkeypatch.setattr(threading.Thread, "start", refuse)
-    assert_same(answers(new_model(kind), 0, workers=4), answers(new_model(kind), 0))
+def test_a_system_that_has_no_more_threads(kind):
+    usual = threading.stack_size(2**60)
+    try:
+        with pytest.raises(RuntimeError, match="can't start new thread"):
+            threading.Thread().start()
+        found = answers(new_model(kind), 0, workers=4)
+    finally:
+        threading.stack_size(usual)
+    assert_same(found, answers(new_model(kind), 0))
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -132,7 +132,7 @@ def iterate(
     rings, residuals, int workers,
 ):
     """`Edges.iterate` for dense edges, on messages of shape (all nodes, D)."""
-    cdef Call call = start_call(1)
+    cdef Call call = start_call(workers)
     cdef _Job job = _Job()
     cdef int64_t count = len(rings)
     cdef int status

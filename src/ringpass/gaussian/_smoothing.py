@@ -72,7 +72,9 @@ def smooth(
         covariances, cross = (_spread(blocks[i], block_shape, buffers[i + 1]) for i in (0, 1))
     else:
         system = problem.whole()
-        covariances, cross = (allocate(block_shape) if b is None else b for b in buffers[1:])
+        # One allocation, because the C library gives two such back to the system after each call.
+        fresh = iter(allocate((sum(b is None for b in buffers[1:]), *block_shape)))
+        covariances, cross = (next(fresh) if b is None else b for b in buffers[1:])
         matrix = fit = _kernels.eliminate(system, workers, means, covariances, cross)
     if not fit.size:
         return GaussianPosterior(means, covariances, cross, problem.per_ring(np.empty(0)))

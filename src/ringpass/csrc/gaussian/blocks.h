@@ -47,6 +47,10 @@ RP_INLINE void SIZED(apply)(vd *out, view a, const vd *x, int64_t d) {
 /* Factor in place. `pivots` receives D; `column` is scratch. Both hold d entries. */
 RP_INLINE void SIZED(factor)(vd *RP_RESTRICT block, vd *RP_RESTRICT pivots,
                              vd *RP_RESTRICT column, int64_t d) {
+    if (!FIXED) {
+        factor_tiled(block, pivots, column, d);
+        return;
+    }
     EACH(j, SIZE(d)) {
         pivots[j] = block[rp_packed(j) + j];
         vd reciprocal = block[rp_packed(j) + j] = v_div(v_set(1.0), pivots[j]);

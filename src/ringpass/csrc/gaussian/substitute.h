@@ -105,7 +105,8 @@ static int SIZED(store_solution)(rp_run *run, const rp_level *level, scratch *s)
 }
 
 /* RP_REDUCE solves with the anchors at zero and hands on what that leaves over at them.
- * RP_EXPAND solves with the anchors that the next level found. */
+  * RP_EXPAND solves with the anchors that the next level found. Unless the output holds deviates,
+ * it keeps the first forward sweep meanwhile, and the second only adds the anchor's reach. */
 static int SIZED(substitute)(rp_run *run, const rp_level *level, int phase, scratch *s,
                              const vd *factor, int64_t reach) {
     const rp_system *system = &level->system;
@@ -116,7 +117,11 @@ static int SIZED(substitute)(rp_run *run, const rp_level *level, int phase, scra
     vd local[FIXED ? 2 * FIXED : 1];
     vd *carry = FIXED ? local : s->vectors, *value = carry + d, *x = s->x;
 
-    RP_TRY(SIZED(load_rhs)(run, system, s));
+    const int kept = first && !system->draw, resuming = kept && !reducing;
+    const int64_t swept = resuming ? reach : longest;
+
+    if (resuming) load_piece(x, (rp_blocks){system->x, INT64_MAX}, at, d);
+    else RP_TRY(SIZED(load_rhs)(run, system, s));
     EACH(i, d) carry[i] = v_zero();
     if (first && !reducing) {
         EACH_LANE(l)
@@ -132,14 +137,15 @@ static int SIZED(substitute)(rp_run *run, const rp_level *level, int phase, scra
                     read_lane(reduced->rhs_inflow + at->next[l] * d, inflow, l, d);
             }
         }
-        if (step == longest) break;
+        if (step == swept) break;
         const vd *coupling = stream_at(&s->coupling, at, step);
-        EACH(i, d) value[i] = v_add(x[step * d + i], carry[i]);
+        EACH(i, d) value[i] = resuming ? carry[i] : v_add(x[step * d + i], carry[i]);
         SIZED(solve)(value, factor + step * rp_packed(d), d);
-        EACH(i, d) x[step * d + i] = value[i];
+        EACH(i, d) x[step * d + i] = resuming ? v_add(x[step * d + i], value[i]) : value[i];
         SIZED(apply)(carry, transposed(coupling, d), value, d);
     }
 
+    if (kept && reducing) scatter(system->x, x, at, d, 0, longest);
     int64_t end = reducing ? reach : longest; /* nothing beyond `reach` is felt at the anchor */
     if (system->draw) stream_open(&s->deviates, (rp_blocks){system->x, INT64_MAX}, at);
     fill_zero(x + end * d, d);

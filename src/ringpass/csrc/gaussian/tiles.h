@@ -105,3 +105,34 @@ RP_NOINLINE void sweep_tiled(vd *out, const vd *factor, const vd *in, int64_t ro
     else
         sweep_columns(out, factor, in, rows, columns, 0);
 }
+
+RP_INLINE void factor_rows(vd *block, const vd *scaled, int64_t column, int64_t row, const int rows) {
+    vd sums[4], *starts[4];
+    RP_UNROLL for (int i = 0; i < rows; i++) {
+        starts[i] = block + rp_packed(row + i);
+        sums[i] = starts[i][column];
+    }
+    for (int64_t k = 0; k < column; k++)
+        RP_UNROLL for (int i = 0; i < rows; i++) sums[i] = v_fnma(starts[i][k], scaled[k], sums[i]);
+    RP_UNROLL for (int i = 0; i < rows; i++) starts[i][column] = sums[i];
+}
+
+/* L D L' of a packed triangle, as in blocks.h, finishing one column at a time in registers. */
+RP_NOINLINE void factor_tiled(vd *block, vd *pivots, vd *scaled, int64_t size) {
+    for (int64_t j = 0; j < size; j++) {
+        vd *own = block + rp_packed(j);
+        for (int64_t k = 0; k < j; k++) scaled[k] = v_mul(own[k], pivots[k]);
+        int64_t row = j;
+        for (; row + 4 <= size; row += 4) factor_rows(block, scaled, j, row, 4);
+        if (size - row == 3) factor_rows(block, scaled, j, row, 3);
+        if (size - row == 2) factor_rows(block, scaled, j, row, 2);
+        if (size - row == 1) factor_rows(block, scaled, j, row, 1);
+        pivots[j] = own[j];
+        const vd reciprocal = own[j] = v_div(v_set(1.0), pivots[j]);
+        vd *entry = own + j;
+        for (row = j + 1; row < size; row++) {
+            entry += row;
+            *entry = v_mul(*entry, reciprocal);
+        }
+    }
+}

@@ -74,6 +74,11 @@
 RP_INLINE int64_t rp_ceil_div(int64_t a, int64_t b) { return a / b + (a % b != 0); }
 RP_INLINE int64_t rp_round_up(int64_t a, int64_t b) { return rp_ceil_div(a, b) * b; }
 
+/* A hint, so the address may lie outside the array. */
+RP_INLINE void rp_prefetch(const double *values, int64_t offset) {
+    RP_PREFETCH((const void *)((uintptr_t)values + (uintptr_t)offset * sizeof(double)));
+}
+
 /* The position of the lowest set bit; `bits` is not zero. */
 RP_INLINE int rp_lowest_bit(unsigned bits) {
 #if defined(_MSC_VER) && !defined(__clang__)

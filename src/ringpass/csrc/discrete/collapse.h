@@ -109,7 +109,7 @@ static int collapse_plainly(rp_run *run, row_scratch *s, const ring *r, stretch 
     course c = course_of(s, r, count + extra);
     walker w = walker_at(&c, backward ? r->n - 1 : 0, s->opening_rows, s->sources);
     basis b = basis_on(s->opening_rows + 2 * c.count * P, s->D, c.count);
-    const int reduces = c.count >= FEWEST_REDUCED;
+    const int reduces = c.count >= FEWEST_REDUCED && (r->n > 128 || c.count > 32);
     rp_sum nats = {0, 0};
     indicate_plainly(w.own, P, st->live, extra);
     indicate_plainly(w.own + extra * P, P, st->live + first, count);

@@ -8,6 +8,7 @@
 #define MOST_CHECKPOINTS 160
 #define MODERATE_NATS 30.0
 #define FIRST_CHECKPOINT 4
+#define FETCHED_AHEAD 128 /* entries of the evidence */
 #define RECENTRE_EVERY 32 /* nodes; keeps scores small, and so precise */
 
 typedef struct decoder {
@@ -18,7 +19,8 @@ typedef struct decoder {
     double *bounds; /* per first state */
     double *checkpoints;
     double checkpoint_shifts[MOST_CHECKPOINTS];
-    int32_t *pointers, *spare_pointers, *last_states, *list;
+    uint8_t *pointers, *spare_pointers, *last_states; /* of pointer_size each */
+    int32_t *list;
     rp_sum shift, nats; /* true score = score + shift + nats, the sum of the evidence shifts */
 } decoder;
 
@@ -47,68 +49,110 @@ static void take_decoder(decoder *d, rp_arena *arena, int64_t D, int64_t longest
     d->entry = rp_take_doubles(arena, P);
     d->bounds = rp_take_doubles(arena, P);
     d->checkpoints = rp_take_doubles(arena, checkpoints * P);
-    d->spare_pointers = (int32_t *)rp_take(arena, P, sizeof(int32_t));
-    d->last_states = (int32_t *)rp_take(arena, P, sizeof(int32_t));
+    d->spare_pointers = (uint8_t *)rp_take(arena, P, pointer_size(P));
+    d->last_states = (uint8_t *)rp_take(arena, P, pointer_size(P));
     d->list = (int32_t *)rp_take(arena, P, sizeof(int32_t));
     d->pointers =
-        (int32_t *)rp_take(arena, rp_size_add(rp_size_mul(longest, D), P), sizeof(int32_t));
+        (uint8_t *)rp_take(arena, rp_size_add(rp_size_mul(longest, D), P), pointer_size(P));
     for (int64_t j = 0; arena->base && j < P; j++) d->numbers[j] = (double)j;
 }
 
 /* Whether the largest of D logarithms is valid and so near zero that it need not be found. */
-RP_INLINE int is_moderate(const double *logs, const int64_t D) {
+RP_INLINE int is_moderate(const double *logs, int64_t D, const int64_t P) {
     unsigned below = RP_ALL_LANES, above = 0;
-    for (int64_t j = 0; j < D; j += RP_W) {
-        const vd x = load_part(logs, D, j, -INFINITY);
+    RP_UNROLL_BY_FOUR for (int64_t j = 0; j < P; j += RP_W) {
+        const vd x = j < P - RP_W ? v_load(logs + j) : load_part(logs, D, j, -INFINITY);
         below &= m_bits(v_lt(x, v_set(MODERATE_NATS)));
         above |= m_bits(v_lt(v_set(-MODERATE_NATS), x));
     }
     return below == RP_ALL_LANES && above;
 }
 
-/* scores = next + the node's evidence less a shift, which is returned: NaN if the evidence is bad.
- */
-RP_INLINE double add_evidence(double *scores, const double *next, const double *logs,
-                              const int64_t D) {
-    const double top = !logs || is_moderate(logs, D) ? 0 : largest_log(logs, D);
-    const vd shift = v_set(RP_MAX(top, -DBL_MAX));
-    for (int64_t j = 0; j < D; j += RP_W) {
-        const vd evidence = logs ? v_sub(load_part(logs, D, j, -INFINITY), shift) : v_zero();
-        v_store(scores + j, v_add(v_load(next + j), evidence));
-    }
-    return top;
+/* What is taken off a node's evidence: NaN if that is bad. */
+RP_INLINE double evidence_shift(const double *logs, int64_t D, const int64_t P) {
+    return !logs || is_moderate(logs, D, P) ? 0 : largest_log(logs, D);
 }
 
-RP_INLINE void advance_nodes(decoder *d, const ring *r, int64_t first, int64_t end, int record,
-                             const int64_t D) {
-    /* Copies, because a vector store may alias anything and would have these read again. */
-    const ring own = *r;
-    const double *numbers = d->numbers;
-    double *scores = d->scores, *next = d->next, nats = 0;
-    int32_t *pointers = record ? d->pointers + first * D : d->spare_pointers, *list = d->list;
-    log_edge e = d->edge;
-    for (int64_t node = first; node < end; node++, pointers += record * D) {
-        const double *source = own.edges + (node - 1) * own.edge_stride;
-        if (e.source != source) {
-            pack_log_edge(&d->edge, source, own.model->edges.logarithms, D, !own.edge_stride);
-            e = d->edge;
-        }
-        best_step(next, pointers, &e, scores, numbers, list, D);
-        nats += add_evidence(scores, next, own.evidence ? own.evidence + node * D : NULL, D);
+RP_INLINE vd shifted_evidence(const double *logs, double shift, int64_t D, int64_t j,
+                              const int64_t P) {
+    if (!logs) return v_zero();
+    const vd x = j < P - RP_W ? v_load(logs + j) : load_part(logs, D, j, -INFINITY);
+    return v_sub(x, v_set(RP_MAX(shift, -DBL_MAX)));
+}
+
+/* scores = next + the node's evidence less its shift, which is returned. */
+RP_INLINE double add_evidence(double *scores, const double *next, const double *logs, int64_t D) {
+    const int64_t P = padded(D);
+    const double shift = evidence_shift(logs, D, P);
+    for (int64_t j = 0; j < P; j += RP_W)
+        v_store(scores + j, v_add(v_load(next + j), shifted_evidence(logs, shift, D, j, P)));
+    return shift;
+}
+
+static void advance_nodes(decoder *d, const ring *r, int64_t first, int64_t end, int record) {
+    const int64_t D = d->D;
+    double nats = 0;
+    for (int64_t node = first; node < end; node++) {
+        const double *source = r->edges + (node - 1) * r->edge_stride;
+        if (d->edge.source != source)
+            pack_log_edge(&d->edge, source, r->model->edges.logarithms, D, !r->edge_stride);
+        best_step(d->next, record ? d->pointers + node * D * pointer_size(d->P) : d->spare_pointers,
+                  &d->edge, d->scores, d->numbers, d->list, D);
+        nats += add_evidence(d->scores, d->next, evidence_at(r, node), D);
+        for (int64_t j = 0; j < D; j += 8)
+            rp_prefetch(evidence_at(r, node), j + RP_MAX(FETCHED_AHEAD, 2 * D));
     }
     rp_sum_add(&d->nats, nats);
+}
+
+/* The same for a few states whose one edge is packed already. The next node waits for every
+ * operation, so the new scores stay in registers until they are complete. `sources` and P are
+ * constants. */
+RP_INLINE void advance_few(decoder *d, const ring *r, int64_t first, int64_t end, int record,
+                           const int64_t sources, const int64_t P) {
+    const int64_t D = d->D, stride = record ? D : 0;
+    const viterbi_step s = {NULL, NULL, d->scores, d->edge.logs, d->numbers, P};
+    const double *logs = evidence_at(r, first);
+    uint8_t *pointers = record ? d->pointers + first * D : d->spare_pointers;
+    double *scores = d->scores, nats = 0;
+    for (int64_t node = first; node < end; node++, logs += D, pointers += stride) {
+        const double shift = evidence_shift(logs, D, P);
+        vd found[4];
+        RP_UNROLL for (int64_t j = 0; j < P; j += RP_W) {
+            const best_lanes best = best_of_all(&s, j, sources);
+            found[j / RP_W] = v_add(best.score, shifted_evidence(logs, shift, D, j, P));
+            v_store_uint8(pointers + j, best.source);
+            if (j % 8 == 0) rp_prefetch(logs, j + FETCHED_AHEAD);
+        }
+        RP_UNROLL for (int64_t j = 0; j < P; j += RP_W) v_store(scores + j, found[j / RP_W]);
+        nats += shift;
+    }
+    rp_sum_add(&d->nats, nats);
+}
+
+/* States rounded up as advance_few takes them, or zero if it cannot. */
+RP_INLINE int64_t few_sources(const decoder *d, const ring *r) {
+    const int64_t sources = d->D <= 4 ? d->D : (d->D + 3) / 4 * 4;
+    const int packed = !r->edge_stride && d->edge.source == r->edges;
+    return packed && r->evidence && padded(sources) == d->P && d->P <= 4 * RP_W ? sources : 0;
 }
 
 /* Advance the scores of node first - 1 to those of node end - 1. */
 static int advance(rp_run *run, decoder *d, const ring *r, int64_t first, int64_t end, int record) {
     for (; first < end; first += RECENTRE_EVERY) {
         const int64_t stop = RP_MIN(first + RECENTRE_EVERY, end);
-        switch (d->D) {
-        case 5: advance_nodes(d, r, first, stop, record, 5); break;
-        case 6: advance_nodes(d, r, first, stop, record, 6); break;
-        case 7: advance_nodes(d, r, first, stop, record, 7); break;
-        case 8: advance_nodes(d, r, first, stop, record, 8); break;
-        default: WITH_STATES(d->D, advance_nodes(d, r, first, stop, record, D))
+        switch (few_sources(d, r)) {
+        case 2: advance_few(d, r, first, stop, record, 2, padded(2)); break;
+        case 3: advance_few(d, r, first, stop, record, 3, padded(3)); break;
+        case 4: advance_few(d, r, first, stop, record, 4, padded(4)); break;
+#if RP_W > 1
+        case 8: advance_few(d, r, first, stop, record, 8, 8); break;
+#endif
+#if RP_W > 2
+        case 12: advance_few(d, r, first, stop, record, 12, padded(12)); break;
+        case 16: advance_few(d, r, first, stop, record, 16, 16); break;
+#endif
+        default: advance_nodes(d, r, first, stop, record);
         }
         const double top = largest_log(d->scores, d->P);
         if (top > -INFINITY) {
@@ -177,7 +221,7 @@ static int challenge(rp_run *run, decoder *d, const ring *r, int64_t state, doub
         const double score = bound + most + (rp_sum_value(d->shift) - d->checkpoint_shifts[index]);
         if (!(score > best->score)) return RP_OK;
         if (most - least <= AGREEMENT) {
-            *best = (candidate){score, state, d->last_states[state], node};
+            *best = (candidate){score, state, pointer_at(d->last_states, state, d->P), node};
             return RP_OK;
         }
     }
@@ -216,16 +260,17 @@ RP_INLINE int64_t most_promising(const decoder *d) {
 }
 
 static void trace_back(const decoder *d, int64_t *states, int64_t node) {
+    const int64_t D = d->D, P = d->P, row = D * pointer_size(P);
     int64_t state = states[node];
-    for (const int32_t *pointers = d->pointers + node * d->D; node > 0; pointers -= d->D)
-        states[--node] = state = pointers[state];
+    for (const uint8_t *pointers = d->pointers + node * row; node > 0; pointers -= row)
+        states[--node] = state = pointer_at(pointers, state, P);
 }
 
 static int decode_ring(rp_run *run, decoder *d, const ring *r, int64_t *states,
                        double *log_weight) {
     RP_TRY(free_pass(run, d, r));
     const double free_shift = rp_sum_value(d->shift), nats = rp_sum_value(d->nats);
-    candidate best = {-INFINITY, 0, d->last_states[most_promising(d)], 0};
+    candidate best = {-INFINITY, 0, pointer_at(d->last_states, most_promising(d), d->P), 0};
     if (fabs(nats) < INFINITY) {
         states[r->n - 1] = best.last;
         trace_back(d, states, r->n - 1);
@@ -250,7 +295,7 @@ static int decode_ring(rp_run *run, decoder *d, const ring *r, int64_t *states,
     int64_t node = r->n - 1, state = best.last;
     for (; node >= best.own_until && states[node] != state; node--) {
         states[node] = state;
-        if (node) state = d->pointers[node * d->D + state];
+        if (node) state = pointer_at(d->pointers, node * d->D + state, d->P);
     }
     begin_pass(d, r, best.first);
     RP_TRY(advance(run, d, r, 1, best.own_until + 1, 1));

@@ -48,9 +48,14 @@ RP_INLINE double narrow_log_scale(const rp_potentials *p, double *factor) {
 static void pack_narrow(edge *e, const rp_potentials *p, int64_t D, int transposed) {
     double factor;
     e->log_scale = narrow_log_scale(p, &factor);
+    /* Stacked edges stream from memory, and a transposed one is on the way back. */
+    int64_t ahead = (transposed ? -1 : 1) * RP_MAX(D * D, 256);
     for (int64_t i = 0; i < D; i += RP_W)
         for (int64_t j = 0; j < D; j += RP_W) {
             vd block[RP_W];
+            for (int64_t end = ahead + RP_W * RP_W; p->count > 1 && ahead < end;
+                 ahead += RP_MIN(8, RP_W * RP_W))
+                rp_prefetch(e->source, ahead);
             RP_UNROLL for (int r = 0; r < RP_W; r++) {
                 const double *row = e->source + RP_MIN(i + r, D - 1) * D;
                 block[r] = load_part(row, i + r < D ? D : j, j, p->logarithms ? -INFINITY : 0);

@@ -123,7 +123,7 @@ static void load_likelihoods(double *out, const ring *r, int64_t first, int64_t 
             v_exp_each(block, 4);
             RP_UNROLL for (int k = 0; k < 4; k++) v_store(out + at + k * RP_W, block[k]);
             RP_UNROLL for (int line = 0; line < 4 * RP_W; line += 8)
-                prefetch_at(logs, count * D + at + line);
+                rp_prefetch(logs, count * D + at + line);
         }
     }
 }

@@ -116,7 +116,7 @@ RP_INLINE void visit(const plain_chain *ch, const visits *v, walker *w, const in
         double *marginal = backward || node < v->marginals ? v->out.marginals + node * D : v->terms;
         write_marginal(marginal, w, kept, D, size);
         RP_UNROLL_BY_FOUR for (int64_t j = 0; j < size.P; j += 8)
-            prefetch_at(marginal, j + (backward ? -1 : 1) * (size.P + 128));
+            rp_prefetch(marginal, j + (backward ? -1 : 1) * (size.P + 128));
         /* Both walkers cross the middle edge. */
         if (!size.fixed && wants_pairs(&v->out) && !(backward && node == ch->length / 2 - 1))
             add_plain_pairs(ch, pair_of(&v->out, D, node - !backward), node - !backward,

@@ -53,6 +53,11 @@ typedef struct cutting {
 
 RP_INLINE int64_t warm_up_for(int64_t memory) { return memory + memory / 4 + 36; }
 
+/* Rough cycles for rows to fetch and pack a node's own edge for each direction. */
+RP_INLINE int64_t packing_cost(const ring *r) {
+    return r->edge_stride ? 300 + 30 * r->D * padded(r->D) / RP_W : 0;
+}
+
 static cutting cut_for_tiles(const smoothing_plan *plan, int64_t n, int64_t memory) {
     const int64_t D = plan->D, longest = longest_piece(plan, n);
     if (!plan->use_tiles || n < 3 * SHORTEST_IN_PIECES || memory > longest)
@@ -61,9 +66,10 @@ static cutting cut_for_tiles(const smoothing_plan *plan, int64_t n, int64_t memo
     const int64_t wanted = RP_MIN(longest, RP_MAX(shortest_piece(D), 6 * warm));
     const int64_t count = count_pieces(n - 1, wanted, RP_MIN(warm, (longest + 1) / 2), LANES);
     const int passes = plan->needed == NEED_PARTITION ? 1 : 2 + plan->pairs;
+    const int64_t gathering = plan->layout == EDGES_PER_NODE ? 60 * D * D + RP_W * D * D * D : 0;
     const double steps = (double)(rp_ceil_div(count, LANES) * (n / count + warm));
     return (cutting){LANES, count, warm,
-                     steps * (double)(passes * tile_step_cost(D) + tile_load_cost(D))};
+                     steps * (double)(passes * tile_step_cost(D) + tile_load_cost(D) + gathering)};
 }
 
 /* How many states are live, judged by a few nodes. */
@@ -86,7 +92,7 @@ static cutting cut_for_plain_rows(const smoothing_plan *plan, const ring *r, int
     const int64_t step = plain_step_cost(D, 1, typical_live(r)), load = 14 * vectors;
     /* Without marginals there is only one walker, with nothing to hide its latency. */
     const int64_t node = load + (plan->needed == NEED_PARTITION ? step + 16 : 2 * step) +
-                         plan->pairs * 2 * D * vectors;
+                         plan->pairs * 2 * D * vectors + packing_cost(r);
     const double lean = D < FEWEST_SIFTED && !r->edge_stride && !plan->pairs ? 0.6 : 1;
     return (cutting){1, count, warm, lean * (double)(n + (count - 1) * warm) * (double)node};
 }
@@ -121,7 +127,8 @@ static int smooth_in_pieces(rp_run *run, const smoothing_plan *plan, worker *w, 
     const cutting tiled = cut_for_tiles(plan, r->n, o->memory),
                   plain = cut_for_plain_rows(plan, r, o->memory);
     const cutting cut = tiled.cost < plain.cost ? tiled : plain;
-    if (cut.cost > 2.0 * (double)r->n * (double)row_step_cost(D, 1)) return RP_OK;
+    if (cut.cost > (double)r->n * (double)(2 * row_step_cost(D, 1) + 2 * packing_cost(r)))
+        return RP_OK;
 
     pieces p = pieces_of(plan, w, workers, r, out, piece_record_size(plan));
     double *start = w->starts, *end = w->starts + D;

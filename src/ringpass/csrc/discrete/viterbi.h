@@ -5,7 +5,7 @@
 
 typedef struct log_edge {
     const double *source;
-    double *logs; /* D rows of P */
+    double *logs; /* rows of P, for D states rounded up to a multiple of four */
     /* Per source state, if the edge is reused enough to be worth surveying. */
     double *stay, *best_move, *worst_entry;
     int surveyed;
@@ -13,7 +13,7 @@ typedef struct log_edge {
 
 static void take_log_edge(log_edge *e, rp_arena *arena, int64_t D) {
     e->source = NULL;
-    e->logs = rp_take_doubles(arena, D * padded(D));
+    e->logs = rp_take_doubles(arena, (D + 3) * padded(D));
     e->stay = rp_take_doubles(arena, padded(D));
     e->best_move = rp_take_doubles(arena, padded(D));
     e->worst_entry = rp_take_doubles(arena, padded(D));
@@ -38,6 +38,8 @@ static void pack_log_edge(log_edge *e, const double *source, int logarithms, int
             const vd x = load_part(source + i * D, D, j, logarithms ? -INFINITY : 0);
             v_store(e->logs + i * P + j, logarithms ? x : v_log_potential(x));
         }
+    for (int64_t at = D * P; at < rp_round_up(D, 4) * P; at += RP_W)
+        v_store(e->logs + at, v_set(-INFINITY));
     for (int64_t i = 0; survey && i < P; i++) {
         double best = -INFINITY, worst = i < D ? INFINITY : -INFINITY;
         for (int64_t j = 0; i < D && j < D; j++) {
@@ -77,10 +79,17 @@ RP_INLINE best_lanes better(best_lanes a, best_lanes b) {
                         v_select(v_lt(a.score, b.score), b.source, a.source)};
 }
 
+/* A pointer to a state takes one byte if it can, because tracing back waits on memory. */
+RP_INLINE int64_t pointer_size(int64_t P) { return P <= 256 ? 1 : sizeof(int32_t); }
+
+RP_INLINE int64_t pointer_at(const void *pointers, int64_t at, int64_t P) {
+    return pointer_size(P) == 1 ? ((const uint8_t *)pointers)[at] : ((const int32_t *)pointers)[at];
+}
+
 /* What one step reads and writes; `out` and `pointers` take P entries, and numbers[i] = i. */
 typedef struct viterbi_step {
     double *out;
-    int32_t *pointers;
+    void *pointers;
     const double *scores, *logs, *numbers;
     int64_t P;
 } viterbi_step;
@@ -97,8 +106,23 @@ RP_INLINE best_lanes best_of_four(const viterbi_step *s, int64_t i, int64_t j) {
 }
 
 RP_INLINE void store_best(const viterbi_step *s, int64_t j, best_lanes best) {
-    v_store_int32(s->pointers + j, best.source);
+    if (pointer_size(s->P) == 1) v_store_uint8((uint8_t *)s->pointers + j, best.source);
+    else v_store_int32((int32_t *)s->pointers + j, best.source);
     v_store(s->out + j, best.score);
+}
+
+/* Lanes j ... of the best move from the first `sources` states. */
+RP_INLINE best_lanes best_of_all(const viterbi_step *s, int64_t j, const int64_t sources) {
+    best_lanes best = sources >= 4 ? best_of_four(s, 0, j) : move_from(s, 0, j);
+    int64_t i = sources >= 4 ? 4 : 1;
+    if (sources >= 16) {
+        best = better(better(best, best_of_four(s, 4, j)),
+                      better(best_of_four(s, 8, j), best_of_four(s, 12, j)));
+        i = 16;
+    }
+    RP_UNROLL_BY_FOUR for (; i + 4 <= sources; i += 4) best = better(best, best_of_four(s, i, j));
+    RP_UNROLL_BY_FOUR for (; i < sources; i++) best = better(best, move_from(s, i, j));
+    return best;
 }
 
 /* `width` vectors from column j, over staying put and the listed sources. */
@@ -117,8 +141,8 @@ RP_INLINE void best_of_listed(const viterbi_step *s, const double *stay, const i
 }
 
 /* out[j] = max over i of scores[i] + edge[i][j], and pointers[j] is that i. */
-RP_INLINE void best_step(double *out, int32_t *pointers, const log_edge *e, const double *scores,
-                         const double *numbers, int32_t *list, const int64_t D) {
+static void best_step(double *out, void *pointers, const log_edge *e, const double *scores,
+                      const double *numbers, int32_t *list, const int64_t D) {
     const viterbi_step s = {out, pointers, scores, e->logs, numbers, padded(D)};
     int64_t j = 0;
     if (D >= FEWEST_SURVEYED && e->surveyed) {
@@ -127,11 +151,5 @@ RP_INLINE void best_step(double *out, int32_t *pointers, const log_edge *e, cons
         for (; j < s.P; j += RP_W) best_of_listed(&s, e->stay, list, count, j, 1);
         return;
     }
-    for (; j < s.P; j += RP_W) {
-        best_lanes best = D >= 4 ? best_of_four(&s, 0, j) : move_from(&s, 0, j);
-        int64_t i = D >= 4 ? 4 : 1;
-        for (; i + 4 <= D; i += 4) best = better(best, best_of_four(&s, i, j));
-        for (; i < D; i++) best = better(best, move_from(&s, i, j));
-        store_best(&s, j, best);
-    }
+    for (; j < s.P; j += RP_W) store_best(&s, j, best_of_all(&s, j, D));
 }

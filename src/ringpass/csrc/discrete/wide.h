@@ -16,11 +16,6 @@ RP_INLINE void store_part(double *row, int64_t D, int64_t j, vd x) {
     v_store_up_to(row + j, D - j, x);
 }
 
-/* A hint, so the address may lie outside the array. */
-RP_INLINE void prefetch_at(const double *values, int64_t offset) {
-    RP_PREFETCH((const void *)((uintptr_t)values + (uintptr_t)offset * sizeof(double)));
-}
-
 /* value * 2^exponent for a value that is normal or zero. */
 RP_INLINE wide_lanes v_widen(vd value, vd exponent) {
     const vm positive = v_lt(v_zero(), value);

@@ -32,6 +32,11 @@ RP_INLINE void v_store_n(double *p, int n, vd x) { _mm256_maskstore_pd(p, first_
 RP_INLINE void v_store_int32(int32_t *p, vd x) {
     _mm_storeu_si128((__m128i *)p, _mm256_cvttpd_epi32(x));
 }
+RP_INLINE void v_store_uint8(uint8_t *p, vd x) {
+    const __m128i lowest_bytes = _mm_set1_epi32(0x0C080400);
+    int32_t bytes = _mm_cvtsi128_si32(_mm_shuffle_epi8(_mm256_cvttpd_epi32(x), lowest_bytes));
+    memcpy(p, &bytes, sizeof bytes);
+}
 
 RP_INLINE vd v_add(vd a, vd b) { return _mm256_add_pd(a, b); }
 RP_INLINE vd v_sub(vd a, vd b) { return _mm256_sub_pd(a, b); }

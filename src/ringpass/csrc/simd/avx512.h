@@ -30,6 +30,9 @@ RP_INLINE void v_store_n(double *p, int n, vd x) { _mm512_mask_storeu_pd(p, firs
 RP_INLINE void v_store_int32(int32_t *p, vd x) {
     _mm256_storeu_si256((__m256i *)p, _mm512_cvttpd_epi32(x));
 }
+RP_INLINE void v_store_uint8(uint8_t *p, vd x) {
+    _mm_storel_epi64((__m128i *)p, _mm256_cvtepi32_epi8(_mm512_cvttpd_epi32(x)));
+}
 
 RP_INLINE vd v_add(vd a, vd b) { return _mm512_add_pd(a, b); }
 RP_INLINE vd v_sub(vd a, vd b) { return _mm512_sub_pd(a, b); }

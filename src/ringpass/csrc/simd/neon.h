@@ -21,6 +21,11 @@ RP_INLINE void v_store_n(double *p, int n, vd x) {
     if (n == 1) vst1q_lane_f64(p, x, 0);
 }
 RP_INLINE void v_store_int32(int32_t *p, vd x) { vst1_s32(p, vmovn_s64(vcvtq_s64_f64(x))); }
+RP_INLINE void v_store_uint8(uint8_t *p, vd x) {
+    int64x2_t whole = vcvtq_s64_f64(x);
+    p[0] = (uint8_t)vgetq_lane_s64(whole, 0);
+    p[1] = (uint8_t)vgetq_lane_s64(whole, 1);
+}
 
 RP_INLINE vd v_add(vd a, vd b) { return vaddq_f64(a, b); }
 RP_INLINE vd v_sub(vd a, vd b) { return vsubq_f64(a, b); }

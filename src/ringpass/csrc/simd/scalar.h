@@ -21,6 +21,7 @@ RP_INLINE void v_store_n(double *p, int n, vd x) {
 }
 /* Truncate non-negative lanes to RP_W integers. */
 RP_INLINE void v_store_int32(int32_t *p, vd x) { *p = (int32_t)x; }
+RP_INLINE void v_store_uint8(uint8_t *p, vd x) { *p = (uint8_t)(int32_t)x; }
 
 RP_INLINE vd v_add(vd a, vd b) { return a + b; }
 RP_INLINE vd v_sub(vd a, vd b) { return a - b; }

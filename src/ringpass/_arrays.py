@@ -100,7 +100,8 @@ def as_floats(name: str, value: Any) -> FloatArray:
 def as_finite(name: str, value: Any) -> FloatArray:
     """An array of finite numbers."""
     array = as_floats(name, value)
-    refuse(name, array, ~np.isfinite(array), f"{name} must be finite")
+    if not np.isfinite(array).all():
+        refuse(name, array, ~np.isfinite(array), f"{name} must be finite")
     return array
 
 

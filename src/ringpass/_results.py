@@ -31,7 +31,7 @@ class Result:
     def _of(cls, **fields: Any) -> Self:
         """Build without the frozen constructor, which is a sixth of the time of a tiny call."""
         result = object.__new__(cls)
-        result.__dict__.update(fields)
+        object.__setattr__(result, "__dict__", fields)
         return result
 
     def __repr__(self) -> str:

@@ -36,9 +36,10 @@ class Batch:
     def __init__(self, values: FloatArray, lengths: IntArray | None = None) -> None:
         self.values = self.given = values
         self.lengths = lengths
-        self.nodes: int = values.shape[-2]
-        self.shape: tuple[int, ...] = values.shape[:-2]
-        self.count = math.prod(self.shape)
+        axes = values.shape
+        self.nodes: int = axes[-2]
+        self.shape: tuple[int, ...] = axes[:-2]
+        self.count = math.prod(self.shape) if self.shape else 1
         self.offsets: IntArray | None = None
         if lengths is not None:
             self.offsets = np.concatenate([[0], np.cumsum(np.tile(lengths, self.count))])
@@ -80,7 +81,7 @@ class Batch:
         """Raise for the first ring whose logarithm is -inf, unless such rings are to be marked."""
         if on_impossible == "mark" or self.count == 0:
             return
-        if (logs[0] if self.count == 1 else logs.min()) > -math.inf:
+        if (logs.item() if self.count == 1 else logs.min()) > -math.inf:
             return
         impossible = logs == -math.inf
         ring = int(np.argmax(impossible))
@@ -103,13 +104,14 @@ class Batch:
 def as_batch(log_evidence: Any, states: int, lengths: Any = None) -> Batch:
     """Check the shape of the caller's evidence, and turn masked rows into zeros."""
     values = as_log_evidence("log_evidence", log_evidence)
-    if values.ndim < 2 or values.shape[-1] != states:
+    shape = values.shape
+    if len(shape) < 2 or shape[-1] != states:
         raise ValueError(
             f"log_evidence must have shape (..., n, {states}), one column for each of the "
-            f"model's states, not {values.shape}"
+            f"model's states, not {shape}"
         )
     if lengths is not None:
-        return Batch(values, as_lengths(lengths, values.shape[-2]))
-    if values.shape[-2] == 0:
-        raise ValueError(f"log_evidence has shape {values.shape}; a ring needs at least one node")
+        return Batch(values, as_lengths(lengths, shape[-2]))
+    if shape[-2] == 0:
+        raise ValueError(f"log_evidence has shape {shape}; a ring needs at least one node")
     return Batch(values)

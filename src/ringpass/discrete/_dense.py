@@ -67,7 +67,7 @@ class DenseEdges:
         self.per_edge = self.edges.ndim > 2 and not one_a_ring
         if self.per_edge and self.edges.shape[-3] == 0 and closing is None:
             raise ValueError(f"{name} has shape {self.edges.shape}; a ring needs at least one edge")
-        self._priors: dict[int, float] = {}
+        self._priors: dict[int, float] = {}  # only of lengths that have passed `match`
         inner, last = _for_sums(self.edges, log), _for_sums(self.closing, log)
         self._model = Model(self.states, self.per_edge, *inner, *last)
         self.mixing: bool = self._model.mixing
@@ -165,6 +165,8 @@ class DenseEdges:
         )
 
     def _rings(self, batch: Batch) -> Rings:
+        if not self.per_edge and not self.batch_shape:
+            return Rings(batch.count, batch.nodes, batch.offsets, batch, None, None)
         first, closing = self._matrix_numbers(batch)
         return Rings(batch.count, batch.nodes, batch.offsets, batch, first, closing)
 
@@ -220,6 +222,9 @@ class DenseEdges:
             out = output("out[1]", out, shape, marginals=marginals)
         each, counts = (out, None) if pairs == "each" else (None, out)
         return self._model.smooth(self._rings(batch), marginals, each, counts, workers), out
+
+    def smooth_short(self, log_evidence: object) -> tuple[FloatArray, float, float] | None:
+        return self._model.smooth_short(log_evidence, self._priors)
 
     def decode(self, batch: Batch, states: IntArray, workers: int) -> FloatArray:
         return self._decoding_model.decode(self._rings(batch), states, workers)

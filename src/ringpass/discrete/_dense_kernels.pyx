@@ -1,11 +1,14 @@
 """The exact dense algorithms of the C kernels, on arrays that `DenseEdges` has checked."""
 
 cimport cython
-from libc.stdint cimport int64_t
+from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
+from libc.stdint cimport int64_t, uintptr_t
 
 from ringpass._runtime cimport Call, address, start_call
 from ringpass.capi cimport (
     RP_BAD_VALUE,
+    RP_OK,
+    rp_discrete_batch,
     rp_discrete_decode,
     rp_discrete_decode_workspace,
     rp_discrete_prepare,
@@ -17,7 +20,10 @@ from ringpass.capi cimport (
     rp_potentials,
 )
 
-from numpy import empty
+from numpy import dtype, empty, float64, ndarray
+
+cdef object FLOAT = dtype(float64)
+cdef int64_t LONGEST_SHORT = 1000  # nodes; beyond it the general call's overhead does not show
 
 
 cdef extern from "discrete/ring.h" nogil:
@@ -47,6 +53,36 @@ cdef int finish(Call call, int status, Rings rings) except -1:
         rings.evidence.check_values()
         raise ValueError("log_evidence was changed by another thread during the call")
     return 0
+
+
+cdef int64_t plain_nodes(evidence, int64_t states, const double **values) except -1:
+    """The nodes of one ring that the kernels can read as it is, or zero for anything else."""
+    cdef Py_buffer view
+    if type(evidence) is not ndarray or evidence.dtype is not FLOAT:
+        return 0
+    PyObject_GetBuffer(evidence, &view, PyBUF_STRIDES)
+    cdef bint plain = (
+        view.ndim == 2
+        and view.shape[1] == states
+        and view.strides[0] == 8 * states
+        and view.strides[1] == 8
+        and <uintptr_t>view.buf % 8 == 0
+    )
+    cdef int64_t nodes = view.shape[0] if plain else 0
+    values[0] = <const double *>view.buf
+    PyBuffer_Release(&view)
+    return nodes
+
+
+cdef int run_smooth(
+    Model model, const rp_discrete_batch *batch, const rp_discrete_smoothing *out, Call call
+) except -1:
+    cdef int status
+    cdef int64_t size = rp_discrete_smooth_workspace(&model.model, batch, out, &call.options)
+    cdef void *workspace = call.workspace(size)
+    with nogil:
+        status = rp_discrete_smooth(&model.model, batch, out, workspace, size, &call.options)
+    return status
 
 
 cdef int describe(rp_potentials *potentials, array, bint log, int64_t states) except -1:
@@ -85,17 +121,29 @@ cdef class Model:
             <double *>address(pair_counts),
         )
         cdef Call call = start_call(workers)
-        cdef int status
-        cdef int64_t size = rp_discrete_smooth_workspace(
-            &self.model, &rings.batch, &out, &call.options
-        )
-        cdef void *workspace = call.workspace(size)
-        with nogil:
-            status = rp_discrete_smooth(
-                &self.model, &rings.batch, &out, workspace, size, &call.options
-            )
-        finish(call, status, rings)
+        finish(call, run_smooth(self, &rings.batch, &out, call), rings)
         return log_partition
+
+    def smooth_short(self, evidence, dict priors not None):
+        """The marginals, log partition and log-likelihood of one short ring, with little Python.
+
+        It gives None, for the general call to take over, unless `evidence` needs no conversion,
+        `priors` has its length, and nothing goes wrong.
+        """
+        cdef rp_discrete_batch batch = rp_discrete_batch(1, 0, NULL, NULL, NULL, NULL)
+        batch.nodes = plain_nodes(evidence, self.model.states, &batch.log_evidence)
+        prior = priors.get(batch.nodes)
+        if prior is None or batch.nodes > LONGEST_SHORT:
+            return None
+        cdef double log_partition = 0
+        marginals = empty((batch.nodes, self.model.states))
+        cdef rp_discrete_smoothing out = rp_discrete_smoothing(
+            &log_partition, <double *>address(marginals), NULL, NULL
+        )
+        cdef Call call = start_call(1)
+        if call.finish(run_smooth(self, &batch, &out, call)) != RP_OK:
+            return None
+        return marginals, float64(log_partition), float64(log_partition - <double>prior)
 
     def decode(self, Rings rings not None, states, int workers):
         log_weight = empty(rings.batch.rings)

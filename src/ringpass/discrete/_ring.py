@@ -238,8 +238,18 @@ class DiscreteRing:
         -------
         Smoothing
         """
-        check_choice("pairs", pairs, (None, "each", "sum"))
         workers = as_workers(workers)
+        if pairs is lengths is out is None and workers == 1 and type(self._edges) is DenseEdges:
+            check_choice("on_impossible", on_impossible, ("raise", "mark"))
+            if found := self._edges.smooth_short(log_evidence):
+                return Smoothing._of(
+                    marginals=found[0],
+                    log_partition=found[1],
+                    log_likelihood=found[2],
+                    pair_marginals=None,
+                    pair_counts=None,
+                )
+        check_choice("pairs", pairs, (None, "each", "sum"))
         batch = self._batch(log_evidence, lengths, on_impossible)
         pairs_out = None
         if isinstance(out, tuple):

@@ -29,8 +29,10 @@ RP_INLINE rp_arena rp_arena_on(void *memory) {
 
 RP_INLINE void *rp_take(rp_arena *arena, int64_t count, int64_t item_size) {
     void *piece = arena->base ? arena->base + arena->used : NULL;
-    int64_t end = rp_size_add(arena->used, rp_size_mul(count, item_size));
-    arena->used = end > RP_TOO_LARGE - RP_ALIGNMENT ? RP_TOO_LARGE : rp_round_up(end, RP_ALIGNMENT);
+    const uint64_t end = (uint64_t)arena->used + (uint64_t)rp_size_mul(count, item_size);
+    arena->used = end > RP_TOO_LARGE - RP_ALIGNMENT
+                      ? RP_TOO_LARGE
+                      : (int64_t)(end + RP_ALIGNMENT - 1) & -RP_ALIGNMENT;
     return piece;
 }
 RP_INLINE double *rp_take_doubles(rp_arena *arena, int64_t count) {

@@ -10,12 +10,15 @@ from ringpass import _runtime
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
-from support.discrete import recurse_ring
+from support.discrete import multiply_ring, recurse_ring
 from support.random_rings import (
     EDGE_KINDS,
     EVIDENCE_KINDS,
     LAYOUTS,
+    MIXING_EVIDENCE,
+    MIXING_KINDS,
     errors_against,
+    mixing_problem,
     random_problem,
 )
 
@@ -29,17 +32,24 @@ SIZES = [
     (0.025, 900, 5),
     (0.005, 200, 18),
 ]
+# Every 40th model has edges without zeros, for which a quicker reference allows more states.
+MIXING_SIZES = [(0.7, 500, 24), (0.2, 400, 56), (0.1, 6000, 10)]
 
 
 def check(seed: int) -> dict[str, float]:
     """The worst errors of one random model over all back ends."""
     rng = np.random.default_rng(seed)
-    _, longest, most = SIZES[rng.choice(len(SIZES), p=[size[0] for size in SIZES])]
+    sizes, draw, solve = SIZES, random_problem, recurse_ring
+    choices = EDGE_KINDS, EVIDENCE_KINDS, LAYOUTS
+    if seed % 40 == 0:
+        sizes, draw, solve = MIXING_SIZES, mixing_problem, multiply_ring
+        choices = MIXING_KINDS, MIXING_EVIDENCE, LAYOUTS
+    _, longest, most = sizes[rng.choice(len(sizes), p=[size[0] for size in sizes])]
     n, states = int(rng.integers(1, longest + 1)), int(rng.integers(1, most + 1))
-    kinds = [str(rng.choice(options)) for options in (EDGE_KINDS, EVIDENCE_KINDS, LAYOUTS)]
+    kinds = [str(rng.choice(options)) for options in choices]
     rings = int(rng.choice([1, 17]))
-    problem, ring = random_problem(rng, n, states, *kinds, (rings,)), int(rng.integers(rings))
-    answers = {ring: recurse_ring(problem.log_edges, problem.log_evidence[ring], np.longdouble)}
+    problem, ring = draw(rng, n, states, *kinds, (rings,)), int(rng.integers(rings))
+    answers = {ring: solve(problem.log_edges, problem.log_evidence[ring], np.longdouble)}
     worst: dict[str, float] = {}
     for backend in _runtime.available_backends():
         _runtime.use_backend(backend)

@@ -102,6 +102,7 @@ def test_lengths_combine_with_batch_axes_and_with_a_stack_that_fits_each_ring():
         (1, 60_000, 3, "sticky"),
         (1, 60_000, 2, "periodic"),
         (1, 1500, 40, "dense"),
+        (1, 9000, 16, "sticky"),
         (600, 40, 5, "zeros"),
     ],
 )

@@ -47,6 +47,31 @@ def test_every_form_of_array(form, tmp_path):
     assert_array_equal(evidence, EVIDENCE)
 
 
+@pytest.mark.parametrize("form", FORMS)
+def test_a_second_call_with_the_same_length_gives_the_same(form, tmp_path):
+    """From the second call on, a short ring skips most of the checks in Python."""
+    ring, evidence = rp.DiscreteRing(EDGES), np.array([[-1.0, -0.5], [0, 2], [0.25, -3]])
+    first = dataclasses.astuple(ring.smooth(evidence))
+    for given in (evidence, FORMS[form](evidence, tmp_path)):
+        for found, expected in zip(dataclasses.astuple(ring.smooth(given)), first, strict=True):
+            assert type(found) is type(expected)
+            assert_array_equal(found, expected)
+
+
+def test_a_second_call_with_the_same_length_is_still_checked():
+    ring = rp.DiscreteRing(EDGES)
+    ring.smooth(EVIDENCE)
+    with pytest.raises(ValueError, match=r"log_evidence\[0, 0\] is nan"):
+        ring.smooth(EVIDENCE * np.nan)
+    with pytest.raises(rp.ImpossibleEvidenceError, match="node 0"):
+        ring.smooth(EVIDENCE * np.inf)
+    with pytest.raises(ValueError, match="one column for each"):
+        ring.smooth(np.zeros((3, 3)))
+    with pytest.raises(ValueError, match="on_impossible"):
+        ring.smooth(EVIDENCE, on_impossible="skip")
+    assert ring.smooth(EVIDENCE * np.inf, on_impossible="mark").log_likelihood == -np.inf
+
+
 def test_integers_booleans_matrices_and_nullable_columns():
     expected = answers(rp.DiscreteRing([[1.0, 1], [0, 1]]), np.array([[0.0, 1], [2, 0]]))
     ring = rp.DiscreteRing([[True, True], [False, True]])

@@ -18,7 +18,7 @@ class Answer:
     log_partition: float
     marginals: np.ndarray
     pairs: np.ndarray
-    best_log_weight: float
+    best_log_weight: float | None
 
 
 def log(potentials):
@@ -94,3 +94,27 @@ def recurse_ring(log_edges, log_evidence, dtype=np.float64, pairs=True):
             pairs[k] = joint / joint.sum()
             after = times(steps[k], after)[0]
     return Answer(log_partition, pairs.sum(axis=2), pairs, float(np.diagonal(best).max()))
+
+
+def multiply_ring(log_edges, log_evidence, dtype=np.float64):
+    """The same by matrix products, which is far quicker, for edges without zeros or vast ratios.
+
+    It does not find the best configuration.
+    """
+    n, states = log_evidence.shape
+    edge_tops, tops = log_edges.max(axis=(1, 2), keepdims=True), log_evidence.max(axis=1)
+    evidence = np.exp(log_evidence.astype(dtype) - tops[:, None])
+    steps = evidence[:, :, None] * np.exp(log_edges.astype(dtype) - edge_tops)
+    before, scales = [np.eye(states, dtype=dtype)], []
+    for step in steps:
+        product = before[-1] @ step
+        scales.append(product.max())
+        before.append(product / scales[-1])
+    logs = np.concatenate([tops, edge_tops.ravel(), np.log([*scales, np.trace(before[n])])])
+    pairs, after = np.empty((n, states, states)), before[0]
+    for k in reversed(range(n)):
+        joint = (after @ before[k]).T * steps[k]
+        pairs[k] = joint / joint.sum()
+        after = steps[k] @ after
+        after /= after.max()
+    return Answer(float(logs.sum(dtype=np.longdouble)), pairs.sum(axis=2), pairs, None)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 import ringpass as rp
-from support.discrete import log, log_weight, recurse_ring, stack
+from support.discrete import log, log_weight, multiply_ring, recurse_ring, stack
 
 EDGE_KINDS = (
     "dense",
@@ -79,6 +79,8 @@ class Problem:
     @cached_property
     def prior_log_partition(self):
         nothing = np.zeros(self.log_edges.shape[:2])
+        if np.ptp(np.maximum(self.log_edges, -1e4)) < 150 and self.log_edges.min() > -1e4:
+            return multiply_ring(self.log_edges, nothing).log_partition
         return recurse_ring(self.log_edges, nothing, pairs=False).log_partition
 
 
@@ -101,6 +103,33 @@ def random_problem(rng, n, states, edges, evidence, layout="shared", batch=()):
     else:
         ring = rp.DiscreteRing.from_log(inner, closing)
     return Problem(ring, every, random_log_evidence(rng, evidence, (*batch, n, states)))
+
+
+MIXING_KINDS = ("dense", "sticky", "very sticky", "clusters", "even")
+MIXING_EVIDENCE = (*EVIDENCE_KINDS, "localised")
+
+
+def mixing_problem(rng, n, states, edges, evidence, layout="shared", batch=()):
+    """Edges without zeros, which `multiply_ring` can solve for many states.
+
+    A chain hardly ever leaves one of the `clusters`, so its products keep their rank for long.
+    """
+    has_closing = layout not in ("shared", "stacked")
+    leading = (n - has_closing,) if layout.startswith("stacked") else ()
+    inner = random_log_edges(rng, edges, states, leading)
+    if edges == "clusters":
+        cluster = rng.integers(rng.integers(2, 6), size=states)
+        inner -= (cluster != cluster[:, None]) * rng.choice([3, 8, 28, 100])
+    if edges == "even":
+        inner[...] = np.eye(states) * rng.choice([0, 2, 6])
+    closing = random_log_edges(rng, "sticky", states) if has_closing else None
+    if layout == "chain":
+        closing = np.tile(closing[0], (states, 1))
+    logs = random_log_evidence(rng, evidence, (*batch, n, states))
+    if evidence == "localised":
+        places = np.repeat(rng.uniform(0, states, (*batch, n // 5 + 1, 1)), 5, axis=-2)[..., :n, :]
+        logs = -rng.choice([0.1, 0.5, 4]) * (places - rng.permutation(states)) ** 2
+    return Problem(rp.DiscreteRing.from_log(inner, closing), stack(inner, n, closing), logs)
 
 
 def _probability_error(found, expected):
@@ -141,12 +170,13 @@ def errors_against(problem, answers):
         note("log-likelihood", log_error(likelihood[i], true_likelihood))
         note("pairs", _probability_error(smoothed[1].pair_counts[i] / n, answer.pairs.mean(axis=0)))
         note("pairs", _probability_error(smoothed[2].pair_marginals[i], answer.pairs))
-        note("best weight", log_error(decoded.log_weight[i], answer.best_log_weight))
+        best = decoded.log_weight[i] if answer.best_log_weight is None else answer.best_log_weight
+        note("best weight", log_error(decoded.log_weight[i], best))
         if answer.log_partition == -np.inf:
             note("states", float((decoded.states[i] != -1).any() or (draws[:, i] != -1).any()))
             continue
         found = log_weight(problem.log_edges, evidence[i], decoded.states[i])
-        note("best weight", log_error(found, answer.best_log_weight))
+        note("best weight", log_error(found, best))
         drawn = answer.pairs[np.arange(n), draws[:, i], np.roll(draws[:, i], -1, axis=-1)]
         note("states", float(drawn.min() < 1e-12))
     return errors

@@ -9,7 +9,7 @@ import numpy as np
 import ring_peers
 from harness import Row, Work, best_times, extra_memory, one_core
 from numpy.testing import assert_allclose, assert_array_equal
-from workloads import drawn_evidence, sticky_edges
+from workloads import drawn_evidence, drawn_symbols, sticky_edges
 
 import ringpass as rp
 
@@ -17,9 +17,16 @@ STEPS = 100  # of belief propagation, to be divided out
 
 
 class Workload:
-    def __init__(self, rings: int, n: int, states: int, edges: np.ndarray | None = None) -> None:
+    def __init__(
+        self,
+        rings: int,
+        n: int,
+        states: int,
+        edges: np.ndarray | None = None,
+        symbols: bool = False,
+    ) -> None:
         self.edges = sticky_edges(states) if edges is None else edges
-        self.evidence = drawn_evidence(self.edges, rings, n)
+        self.evidence = (drawn_symbols if symbols else drawn_evidence)(self.edges, rings, n)
         self.initial = np.full(states, 1 / states)
         self.ring = rp.DiscreteRing(self.edges)
         self.chain = rp.DiscreteRing.from_markov(self.initial, self.edges)
@@ -75,6 +82,10 @@ def smooth_rows() -> Iterator[Row]:
     ]:
         work = Workload(*size)
         yield work.smooth_row(work.chain_smoothers(), target)
+
+    for states, target in (64, 2), (256, 1.5):
+        work = Workload(1, 20_000, states, symbols=True)
+        yield work.smooth_row(work.chain_smoothers(), target, note="16 symbols")
 
     work = Workload(1024, 64, 16)
     peer = partial(ring_peers.by_matmul, work.edges, work.evidence)

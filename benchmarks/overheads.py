@@ -37,11 +37,14 @@ def lines() -> Iterator[str]:
     for states in (2, 8):
         ring = rp.DiscreteRing(sticky_edges(states))
         evidence = drawn_evidence(ring.edges, 1, 10**7)[0]
-        times = [
-            best_times(partial(ring.smooth, evidence[: 10**power]))[0] for power in range(3, 8)
-        ]
-        growth = ", ".join(f"{ratio:.1f}" for ratio in np.divide(times[1:], times[:-1]))
-        yield (
-            f"Time for ten times the nodes, from 10³ to 10⁷ at {states} states: {growth} "
-            "(target: at most 12)"
-        )
+        for buffer in None, np.zeros_like(evidence):
+            works = [
+                partial(ring.smooth, evidence[:n], out=None if buffer is None else buffer[:n])
+                for n in 10 ** np.arange(3, 8)
+            ]
+            times = [best_times(work)[0] for work in works]
+            growth = ", ".join(f"{ratio:.1f}" for ratio in np.divide(times[1:], times[:-1]))
+            yield (
+                f"Time for ten times the nodes, from 10³ to 10⁷ at {states} states"
+                f"{'' if buffer is None else ', into `out`'}: {growth} (target: at most 12)"
+            )

@@ -54,7 +54,8 @@ static int has_collapsed(const row_scratch *s, const int64_t *states, int64_t co
     return 1;
 }
 
-/* The walk from one end of a ring. Its states go in blocks, each compared with the sum of all. */
+/* The walk from one end of a ring. Its states go in blocks, which all compare their messages with
+ * the same one. */
 typedef struct stretch {
     int64_t *live, count, blocks;
     int64_t *lengths; /* per block: edges crossed until it collapsed, or -1 */
@@ -116,7 +117,8 @@ static int collapse_plainly(rp_run *run, row_scratch *s, const ring *r, stretch 
     /* The budget is for all the rows, so fewer may walk further. */
     for (int64_t length = 0, left = budget * c.count; left > 0 && length < (r->n - 1) / 2;) {
         const int64_t least = b.rank ? 12 : c.count * P <= 256 ? 4 : 1; /* between comparisons */
-        const int64_t steps = RP_MIN(least + length / 8, (r->n - 1) / 2 - length);
+        const int64_t steps =
+            RP_MIN(least + (b.rank && b.rank < 8 ? 0 : length / 8), (r->n - 1) / 2 - length);
         RP_TRY(walk_plainly(run, s, &c, &w, steps, backward, &nats));
         length += steps;
         left -= steps * c.count;

@@ -152,6 +152,10 @@ static int advance(rp_run *run, decoder *d, const ring *r, int64_t first, int64_
         case 12: advance_few(d, r, first, stop, record, 12, padded(12)); break;
         case 16: advance_few(d, r, first, stop, record, 16, 16); break;
 #endif
+#if RP_W > 4
+        case 20: advance_few(d, r, first, stop, record, 20, 24); break;
+        case 24: advance_few(d, r, first, stop, record, 24, 24); break;
+#endif
         default: advance_nodes(d, r, first, stop, record);
         }
         const double top = largest_log(d->scores, d->P);

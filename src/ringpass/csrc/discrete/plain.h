@@ -4,7 +4,9 @@
  * rows that started from different states. One power of two therefore scales them all, and what
  * underflowed cannot matter. */
 
-#define FEWEST_SIFTED (4 * RP_W + 1) /* with fewer states, it costs more to list the live ones */
+/* Up to so many states, a single row goes through kernels of a constant length. With more, it pays
+ * to list the live ones. */
+#define MOST_FIXED RP_MIN(40, 8 * RP_W)
 
 /* What stays the same along a walk. Kernels work on a copy, because a vector store may alias
  * anything and would have the fields read again at every node. */
@@ -31,11 +33,21 @@ typedef struct walker {
 
 /* Run `call` with a `size` that is a constant if the walk `is_simple` and its rows are short. */
 #define WITH_SHAPE(is_simple, rows, length, call) \
-    switch (is_simple ? (length) / RP_W : 0) { \
+    switch (is_simple && length <= MOST_FIXED ? length / RP_W : 0) { \
     case 1: ON_SHAPE(1, RP_W, 1, call) break; \
     case 2: ON_SHAPE(1, 2 * RP_W, 1, call) break; \
     case 3: ON_SHAPE(1, 3 * RP_W, 1, call) break; \
     case 4: ON_SHAPE(1, 4 * RP_W, 1, call) break; \
+    case 5: ON_SHAPE(1, 5 * RP_W, 1, call) break; \
+    case 6: \
+        if (RP_W < 8) ON_SHAPE(1, 6 * RP_W, 1, call) \
+        break; \
+    case 7: \
+        if (RP_W < 8) ON_SHAPE(1, 7 * RP_W, 1, call) \
+        break; \
+    case 8: \
+        if (RP_W < 8) ON_SHAPE(1, 8 * RP_W, 1, call) \
+        break; \
     default: ON_SHAPE(rows, length, 0, call) \
     }
 #define ON_SHAPE(rows, length, fixed, call) \
@@ -58,7 +70,8 @@ static course course_of(row_scratch *s, const ring *r, int64_t count) {
     /* An edge shrinks a message by at most its spread. */
     while (c.rescale_mask && log_spread(edges) * (double)(c.rescale_mask + 1) > 200 * RP_LN2)
         c.rescale_mask /= 2;
-    if (r->D >= FEWEST_SIFTED) c.least_live = exp(-negligible_between(edges, edges));
+    if (r->D > MOST_FIXED || (count > 1 && r->D > 16))
+        c.least_live = exp(-negligible_between(edges, edges));
     return c;
 }
 
@@ -117,6 +130,8 @@ static void load_likelihoods(double *out, const ring *r, int64_t first, int64_t 
         const int64_t count = RP_MIN(chunk, end - first);
         const double *logs = evidence_at(r, first);
         WITH_SHAPE(1, 1, P, rp_sum_add(nats, load_nodes(out, logs, count, D, size.P)))
+        /* Stale bytes could be subnormal, and slow. */
+        RP_UNROLL for (int k = 0; k < 3; k++) v_store(out + count * P + k * RP_W, v_zero());
         for (int64_t at = 0; at < count * P; at += 4 * RP_W) {
             vd block[4];
             RP_UNROLL for (int k = 0; k < 4; k++) block[k] = v_load(out + at + k * RP_W);
@@ -128,16 +143,24 @@ static void load_likelihoods(double *out, const ring *r, int64_t first, int64_t 
     }
 }
 
+/* Append those of the states j ... whose `bits` are set, without a branch on each. */
+RP_INLINE int64_t list_states(int32_t *sources, int64_t count, int64_t j, unsigned bits) {
+    if (bits == RP_ALL_LANES) {
+        v_store_int32(sources + count, v_add(v_lane_numbers(), v_set((double)j)));
+        return count + RP_W;
+    }
+    RP_UNROLL for (int lane = 0; lane < RP_W; lane++) {
+        sources[count] = (int32_t)(j + lane);
+        count += bits >> lane & 1;
+    }
+    return count;
+}
+
 RP_INLINE int64_t list_live(int32_t *sources, const double *likelihoods, int64_t P, double least) {
     int64_t live = 0;
     for (int64_t j = 0; j < P; j += RP_W) {
-        unsigned bits = m_bits(v_le(v_set(least), v_load(likelihoods + j)));
-        if (bits == RP_ALL_LANES) {
-            v_store_int32(sources + live, v_add(v_lane_numbers(), v_set((double)j)));
-            live += RP_W;
-            continue;
-        }
-        for (; bits; bits &= bits - 1) sources[live++] = (int32_t)(j + rp_lowest_bit(bits));
+        const unsigned bits = m_bits(v_le(v_set(least), v_load(likelihoods + j)));
+        if (bits) live = list_states(sources, live, j, bits);
     }
     return live;
 }
@@ -205,7 +228,7 @@ RP_NOINLINE void weigh_rows(double *out, const double *rows, const double *likel
                 v_store(out + at + j + r * P, v_mul(v_load(rows + at + j + r * P), likelihood));
         }
     for (; at < count * P; at += P)
-        for (int64_t j = 0; j < P; j += RP_W)
+        RP_UNROLL_BY_FOUR for (int64_t j = 0; j < P; j += RP_W)
             v_store(out + at + j, v_mul(v_load(rows + at + j), v_load(likelihoods + j)));
 }
 
@@ -247,8 +270,9 @@ RP_INLINE void walk_nodes(const course *given, walker *moving, const double *lik
 /* Walk on over `steps` edges, keeping nothing. `nats` is as for load_likelihoods. */
 static int walk_plainly(rp_run *run, row_scratch *s, const course *c, walker *w, int64_t steps,
                         int backward, rp_sum *nats) {
+    const int64_t most = c->count * c->D < 4096 ? LOADED_NODES : 1; /* between looks for Ctrl-C */
     for (int64_t now; steps > 0; steps -= now) {
-        now = RP_MIN(steps, LOADED_NODES);
+        now = RP_MIN(steps, most);
         load_likelihoods(s->likelihoods, c->ring, backward ? w->node - now : w->node + 1, now,
                          nats);
         WITH_SHAPE(is_simple(c), c->count, s->P,

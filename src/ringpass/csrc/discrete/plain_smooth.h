@@ -126,27 +126,33 @@ RP_INLINE void visit(const plain_chain *ch, const visits *v, walker *w, const in
     take_in(&v->course, w, second ? w->own : kept, v->likelihoods + node * size.P, size);
 }
 
-/* In round t each walker comes to the node t from its end. */
+/* Rounds in which each walker moves on by a node. */
 RP_INLINE void walk_rounds(plain_chain *ch, const ring_output *out, int64_t marginals,
-                           int64_t round, int64_t end, const shape size) {
+                           int64_t rounds, const int forward_second, const int backward_second,
+                           const shape size) {
     const visits v = {ch->course, ch->likelihoods, ch->history, ch->terms, *out, marginals};
     walker forward = ch->walkers[0], backward = ch->walkers[1];
-    const int64_t half = ch->length / 2;
-    for (; round < RP_MIN(half, end); round++) {
-        visit(ch, &v, &backward, 1, 0, size);
-        visit(ch, &v, &forward, 0, 0, size);
-    }
-    if (round == half && round < end && ch->length % 2) {
-        visit(ch, &v, &backward, 1, 0, size);
-        visit(ch, &v, &forward, 0, 1, size);
-        round++;
-    }
-    for (; round < end; round++) {
-        visit(ch, &v, &backward, 1, 1, size);
-        visit(ch, &v, &forward, 0, 1, size);
+    for (; rounds > 0; rounds--) {
+        visit(ch, &v, &backward, 1, backward_second, size);
+        visit(ch, &v, &forward, 0, forward_second, size);
     }
     ch->walkers[0] = forward;
     ch->walkers[1] = backward;
+}
+
+/* The walkers from their ends to the middle, or from there to the other ends. */
+RP_INLINE int walk_half(rp_run *run, plain_chain *ch, const ring_output *out, int64_t marginals,
+                        const int second) {
+    const course *c = &ch->course;
+    const int64_t P = padded(c->D), cost = 2 * plain_step_cost(c->D, c->count, c->D);
+    const int simple = is_simple(c) && !(second && wants_pairs(out));
+    for (int64_t left = ch->length / 2 - !second, rounds; left > 0; left -= rounds) {
+        rounds = RP_MIN(left, cost < 1000 ? 4096 : 1);
+        WITH_SHAPE(simple, c->count, P,
+                   walk_rounds(ch, out, marginals, rounds, second, second, size))
+        RP_TRY(rp_tick(run, rounds * cost));
+    }
+    return RP_OK;
 }
 
 /* Leaves the last forward rows in walkers[0].message, and the first backward ones in
@@ -173,13 +179,9 @@ static int smooth_plain_chain(rp_run *run, row_scratch *s, plain_chain *ch, cons
     memcpy(ch->history, forward->message, (size_t)rows * sizeof(double));
     if (out->pair_counts) memset(ch->counts, 0, (size_t)(D * P) * sizeof(double));
 
-    const int64_t cost = 2 * plain_step_cost(D, c->count, D), batch = 1 + (1 << 20) / cost;
-    for (int64_t round = 1; round <= last; round += batch) {
-        const int64_t end = RP_MIN(round + batch, last + 1);
-        WITH_SHAPE(is_simple(c) && !wants_pairs(out), c->count, P,
-                   walk_rounds(ch, out, marginals, round, end, size))
-        RP_TRY(rp_tick(run, (end - round) * cost));
-    }
+    RP_TRY(walk_half(run, ch, out, marginals, 0));
+    if (ch->length % 2) walk_rounds(ch, out, marginals, 1, 1, 0, (shape){c->count, P, 0});
+    RP_TRY(walk_half(run, ch, out, marginals, 1));
     for (int64_t i = 0; out->pair_counts && i < D; i++)
         memcpy(out->pair_counts + i * D, ch->counts + i * P, (size_t)D * sizeof(double));
     return RP_OK;

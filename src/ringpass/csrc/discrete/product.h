@@ -69,7 +69,7 @@ RP_INLINE void product_row(const product *p, int64_t column, const int width, co
     const int parts = width > 4   ? 1
                       : width > 2 ? 2
                                   : 4,
-              round = whole ? RP_MAX(parts, RP_W) : parts;
+              round = whole && width <= 4 ? RP_MAX(parts, RP_W) : parts;
     vd sums[8];
     int64_t term = 0;
     RP_UNROLL for (int c = 0; c < parts * width; c++) sums[c] = v_zero();

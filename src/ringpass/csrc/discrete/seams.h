@@ -75,7 +75,7 @@ static cutting cut_for_tiles(const smoothing_plan *plan, int64_t n, int64_t memo
 /* How many states are live, judged by a few nodes. */
 static int64_t typical_live(const ring *r) {
     int64_t sum = 0;
-    if (r->D < FEWEST_SIFTED) return r->D;
+    if (r->D <= MOST_FIXED) return r->D;
     for (int64_t sample = 1; sample <= 7; sample++) sum += live_states(r, sample * r->n / 8, NULL);
     return sum / 7;
 }
@@ -93,7 +93,7 @@ static cutting cut_for_plain_rows(const smoothing_plan *plan, const ring *r, int
     /* Without marginals there is only one walker, with nothing to hide its latency. */
     const int64_t node = load + (plan->needed == NEED_PARTITION ? step + 16 : 2 * step) +
                          plan->pairs * 2 * D * vectors + packing_cost(r);
-    const double lean = D < FEWEST_SIFTED && !r->edge_stride && !plan->pairs ? 0.6 : 1;
+    const double lean = D <= MOST_FIXED && !r->edge_stride && !plan->pairs ? 0.6 : 1;
     return (cutting){1, count, warm, lean * (double)(n + (count - 1) * warm) * (double)node};
 }
 

@@ -25,10 +25,10 @@ RP_INLINE void SIZED(multiply)(vd *out, view a, view b, int64_t d, int how) {
         EACH(j, FIXED) {
             if (j > i && how & LOWER_HALF) continue;
             vd sum = v_mul(a.at[i * a.down], b.at[j * b.across]);
-    RP_UNROLL for (int k = 1; k < FIXED; k++)
-            sum = v_fma(a.at[i * a.down + k * a.across], b.at[k * b.down + j * b.across], sum);
-        out[i * FIXED + j] = how & ACCUMULATE ? v_add(out[i * FIXED + j], sum) : sum;
-    }
+            RP_UNROLL for (int k = 1; k < FIXED; k++)
+                sum = v_fma(a.at[i * a.down + k * a.across], b.at[k * b.down + j * b.across], sum);
+            out[i * FIXED + j] = how & ACCUMULATE ? v_add(out[i * FIXED + j], sum) : sum;
+        }
 }
 
 /* out = a x. */
@@ -45,8 +45,8 @@ RP_INLINE void SIZED(apply)(vd *out, view a, const vd *x, int64_t d) {
 }
 
 /* Factor in place. `pivots` receives D; `column` is scratch. Both hold d entries. */
-RP_INLINE void SIZED(factor)(vd *RP_RESTRICT block, vd *RP_RESTRICT pivots,
-                             vd *RP_RESTRICT column, int64_t d) {
+RP_INLINE void SIZED(factor)(vd *RP_RESTRICT block, vd *RP_RESTRICT pivots, vd *RP_RESTRICT column,
+                             int64_t d) {
     if (!FIXED) {
         factor_tiled(block, pivots, column, d);
         return;
@@ -95,10 +95,8 @@ RP_INLINE void SIZED(sweep)(vd *out, const vd *factor, const vd *in, int64_t d, 
     }
     EACH(j, FIXED) {
         EACH(i, FIXED) out[i * FIXED + j] = in[i * FIXED + j];
-        if (upward)
-            SIZED(sweep_up)(out + j, FIXED, factor, d);
-        else
-            SIZED(sweep_down)(out + j, FIXED, factor, d);
+        if (upward) SIZED(sweep_up)(out + j, FIXED, factor, d);
+        else SIZED(sweep_down)(out + j, FIXED, factor, d);
     }
 }
 
@@ -114,20 +112,23 @@ RP_INLINE void SIZED(halve)(vd *swept, vd *scaled, const vd *factor, const vd *i
 
 RP_INLINE void SIZED(transpose)(vd *out, const vd *in, int64_t d) {
     d = SIZE(d);
-    EACH(i, d) EACH(j, d) out[i * d + j] = in[j * d + i];
+    EACH(i, d)
+        EACH(j, d) out[i * d + j] = in[j * d + i];
 }
 
 /* out = L'^-1 inner L^-1, from the lower half of `inner`, which is overwritten. The halves of the
  * result are averaged: copying one would scramble its rounding errors into harmful directions. */
 RP_INLINE void SIZED(unwhiten)(vd *out, vd *inner, const vd *factor, int64_t d) {
     d = SIZE(d);
-    EACH(i, d) EACH(j, i) inner[j * d + i] = inner[i * d + j];
+    EACH(i, d)
+        EACH(j, i) inner[j * d + i] = inner[i * d + j];
     SIZED(sweep)(out, factor, inner, d, 1);
     SIZED(transpose)(inner, out, d);
     SIZED(sweep)(inner, factor, inner, d, 1);
     EACH(i, d) {
-        EACH(j, i) out[i * d + j] = out[j * d + i] =
-            v_mul(v_add(inner[i * d + j], inner[j * d + i]), v_set(0.5));
+        EACH(j, i)
+            out[i * d + j] = out[j * d + i] =
+                v_mul(v_add(inner[i * d + j], inner[j * d + i]), v_set(0.5));
         out[i * d + i] = inner[i * d + i];
     }
 }

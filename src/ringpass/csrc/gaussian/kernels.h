@@ -18,10 +18,15 @@
 #include "sized.h"
 #define FIXED 4
 #include "sized.h"
+#define FIXED 5
+#include "sized.h"
+#define FIXED 6
+#include "sized.h"
 
 #define FOR_SIZE(name, d) \
     ((d) == 1 ? name##_1 : (d) == 2 ? name##_2 \
-     : (d) == 3 ? name##_3 : (d) == 4 ? name##_4 : name##_0)
+     : (d) == 3 ? name##_3 : (d) == 4 ? name##_4 \
+     : (d) == 5 ? name##_5 : (d) == 6 ? name##_6 : name##_0)
 
 /* Lane l gets piece + l of one copy or, if `across_copies`, one piece of copy + l. Unused lanes
  * read what lane 0 reads. */

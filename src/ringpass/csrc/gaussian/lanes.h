@@ -41,7 +41,7 @@ RP_NOINLINE void gather(vd *window, const double *const source[RP_W], const lane
     vd rows[RP_W];
     for (; offset < end; offset += RP_W, window += RP_W) {
         if (offset + RP_W <= whole) {
-    RP_UNROLL EACH_LANE(l) rows[l] = v_load(source[l] + offset);
+            RP_UNROLL EACH_LANE(l) rows[l] = v_load(source[l] + offset);
         } else {
             RP_UNROLL EACH_LANE(l) {
                 int count = entries_left(at, l, size, offset, end);

@@ -105,7 +105,7 @@ static int SIZED(store_solution)(rp_run *run, const rp_level *level, scratch *s)
 }
 
 /* RP_REDUCE solves with the anchors at zero and hands on what that leaves over at them.
-  * RP_EXPAND solves with the anchors that the next level found. Unless the output holds deviates,
+ * RP_EXPAND solves with the anchors that the next level found. Unless the output holds deviates,
  * it keeps the first forward sweep meanwhile, and the second only adds the anchor's reach. */
 static int SIZED(substitute)(rp_run *run, const rp_level *level, int phase, scratch *s,
                              const vd *factor, int64_t reach) {

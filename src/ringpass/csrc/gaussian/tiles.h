@@ -28,10 +28,11 @@ RP_INLINE void multiply_tile(vd *out, int64_t stride, view a, view b, int64_t in
                 sums[i][j] = v_fma(left, b.at[j * b.across], sums[i][j]);
         }
     }
-    RP_UNROLL for (int i = 0; i < rows; i++) RP_UNROLL for (int j = 0; j < columns; j++) {
-        vd *entry = out + i * stride + j;
-        *entry = how & ACCUMULATE ? v_add(*entry, sums[i][j]) : sums[i][j];
-    }
+    RP_UNROLL for (int i = 0; i < rows; i++)
+        RP_UNROLL for (int j = 0; j < columns; j++) {
+            vd *entry = out + i * stride + j;
+            *entry = how & ACCUMULATE ? v_add(*entry, sums[i][j]) : sums[i][j];
+        }
 }
 
 RP_INLINE void multiply_rows(vd *out, view a, view b, int64_t size, int64_t inner, int how,
@@ -86,8 +87,8 @@ RP_INLINE void sweep_tile(vd *out, const vd *factor, const vd *in, int64_t rows,
     }
 }
 
-RP_INLINE void sweep_columns(vd *out, const vd *factor, const vd *in, int64_t rows,
-                             int64_t columns, const int upward) {
+RP_INLINE void sweep_columns(vd *out, const vd *factor, const vd *in, int64_t rows, int64_t columns,
+                             const int upward) {
     int64_t j = 0;
     for (; j + 8 <= columns; j += 8) sweep_tile(out + j, factor, in + j, rows, columns, upward, 8);
     if (columns & 4) sweep_tile(out + j, factor, in + j, rows, columns, upward, 4);
@@ -98,15 +99,14 @@ RP_INLINE void sweep_columns(vd *out, const vd *factor, const vd *in, int64_t ro
 }
 
 /* out = L^-1 in, or L'^-1 in if `upward`, for a packed unit triangle L. `out` may be `in`. */
-RP_NOINLINE void sweep_tiled(vd *out, const vd *factor, const vd *in, int64_t rows,
-                             int64_t columns, int upward) {
-    if (upward)
-        sweep_columns(out, factor, in, rows, columns, 1);
-    else
-        sweep_columns(out, factor, in, rows, columns, 0);
+RP_NOINLINE void sweep_tiled(vd *out, const vd *factor, const vd *in, int64_t rows, int64_t columns,
+                             int upward) {
+    if (upward) sweep_columns(out, factor, in, rows, columns, 1);
+    else sweep_columns(out, factor, in, rows, columns, 0);
 }
 
-RP_INLINE void factor_rows(vd *block, const vd *scaled, int64_t column, int64_t row, const int rows) {
+RP_INLINE void factor_rows(vd *block, const vd *scaled, int64_t column, int64_t row,
+                           const int rows) {
     vd sums[4], *starts[4];
     RP_UNROLL for (int i = 0; i < rows; i++) {
         starts[i] = block + rp_packed(row + i);

@@ -7,7 +7,7 @@ from functools import partial
 import chain_peers
 import numpy as np
 import ring_peers
-from harness import Row, Work, best_times, extra_memory, one_core
+from harness import Row, Work, best_times, extra_memory, one_core, workers_row
 from numpy.testing import assert_allclose, assert_array_equal
 from workloads import drawn_evidence, drawn_symbols, sticky_edges
 
@@ -163,8 +163,7 @@ def workers_rows() -> Iterator[Row]:
     for size in (4096, 128, 4), (1024, 64, 16), (1, 1_000_000, 2), (1, 200_000, 8), (1, 20_000, 64):
         work = Workload(*size)
         assert_array_equal(work.smooth(1), work.smooth(2))
-        two, one = best_times(partial(work.smooth, 2), work.smooth, seconds=3)
-        yield Row("smooth, workers=2", work.name, work.nodes, two, "workers=1", one, 1.7)
+        yield workers_row("smooth", work.name, work.nodes, work.smooth)
 
 
 def rows() -> Iterator[Row]:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import scipy.linalg
 import scipy.sparse.linalg
-from harness import Row, Work, best_times, extra_memory
+from harness import Row, Work, best_times, extra_memory, workers_row
 from numpy.testing import assert_allclose, assert_array_equal
 from statsmodels.tsa.statespace import kalman_smoother
 
@@ -124,14 +124,9 @@ def solve_rows(work: Workload) -> Iterator[Row]:
         )
 
 
-def workers_row(work: Workload, note: str = "") -> Row:
-    one, two = partial(work.smooth, 1), partial(work.smooth, 2)
-    assert_array_equal(one().means, two().means)
-    seconds, serial = best_times(two, one)
-    nodes = work.y.size // work.d
-    return Row(
-        "Gaussian smooth, workers=2", work.name, nodes, seconds, "workers=1", serial, 1.7, note=note
-    )
+def threads_row(work: Workload, detail: str = "") -> Row:
+    assert_array_equal(work.smooth(1).means, work.smooth(2).means)
+    return workers_row("Gaussian smooth", work.name + detail, work.y.size // work.d, work.smooth)
 
 
 def rows() -> Iterator[Row]:
@@ -139,8 +134,8 @@ def rows() -> Iterator[Row]:
         yield smooth_row(Workload(n, d), target)
     for n, d, _ in SIZES:
         yield from solve_rows(Workload(n, d))
-    yield workers_row(Workload(128, 4, (4096,), gaps=0.1), "a tenth of the values missing")
-    yield workers_row(Workload(1_000_000, 4))
+    yield threads_row(Workload(128, 4, (4096,), gaps=0.1), ", a tenth missing")
+    yield threads_row(Workload(1_000_000, 4))
 
 
 def sweep() -> dict[str, tuple[list[int], list[float]]]:

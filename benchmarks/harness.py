@@ -9,8 +9,10 @@ import os
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 Work = Callable[[], object]
 
@@ -45,6 +47,19 @@ def best_times(*works: Work, seconds: float = 1.5, least: int = 3) -> list[float
             best[index] = min(best[index], time.perf_counter() - start)
         rounds += 1
     return best
+
+
+def workers_row(call: str, workload: str, nodes: int, work: Callable[[int], object]) -> Row:
+    """Two workers against one. Two calls side by side show what the machine has to give."""
+    with ThreadPoolExecutor(1) as pool:
+
+        def side_by_side() -> object:
+            other = pool.submit(work, 1)
+            return work(1), other.result()
+
+        two, one, both = best_times(partial(work, 2), partial(work, 1), side_by_side, seconds=10)
+    note = f"two calls side by side: {2 * one / both:.2f}×"
+    return Row(f"{call}, workers=2", workload, nodes, two, "workers=1", one, 1.7, note=note)
 
 
 def extra_memory(work: Work) -> int:

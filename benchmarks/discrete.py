@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import chain_peers
@@ -37,7 +38,7 @@ class Workload:
         return self.ring.smooth(self.evidence, workers=workers).marginals
 
     def smooth_row(
-        self, peers: dict[str, Work], target: float, passes: int = 1, note: str = ""
+        self, peers: dict[str, Work], target: float | None, passes: int = 1, note: str = ""
     ) -> Row:
         """`passes` is the forward-backward passes that the exact answer needs."""
         seconds, name, peer_seconds = race(self.smooth, peers)
@@ -95,7 +96,12 @@ def smooth_rows() -> Iterator[Row]:
     work = Workload(1, 1000, 8)
     peer = ring_peers.junction_tree(work.edges, work.evidence[0])
     assert_allclose(work.smooth()[0], peer(), atol=1e-12)
-    yield work.smooth_row({"pyAgrum (ring)": peer}, 500)
+    cold = work.smooth_row({"pyAgrum (ring)": peer}, None, note="caches emptied by the peer")
+    # One turn of this peer undoes the warm-up of so short a call, so each also runs on its own.
+    with one_core():
+        (seconds,), (peer_seconds,) = best_times(work.smooth), best_times(peer)
+    yield replace(cold, ours=seconds, peer=min(peer_seconds, cold.peer), target=500, note="")
+    yield cold
 
 
 def never_collapsing_rows() -> Iterator[Row]:

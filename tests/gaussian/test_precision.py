@@ -118,6 +118,19 @@ def test_singular_is_told_from_nearly_singular(backend, n):
         assert_allclose(x * weight, 1e12, 1e-2)
 
 
+@pytest.mark.parametrize("edge", [0, 7, 8, 19, 20])
+def test_one_edge_spoils_a_diagonally_dominant_ring(backend, edge):
+    def with_coupling(value):
+        coupling = np.zeros(21)
+        coupling[edge] = -value
+        return rp.RingPrecision(np.ones(21), coupling)
+
+    assert_allclose(with_coupling(1 - 1e-8).logdet(), np.log(2e-8), rtol=1e-7)
+    with pytest.warns(rp.ConditioningWarning):
+        with_coupling(1 - 1e-11).logdet()
+    assert not with_coupling(1).is_positive_definite
+
+
 def test_near_singularity_is_found_although_no_pivot_is_small():
     """The chain x[k + 1] = 2 x[k] + noise has unit pivots from one end."""
     n = 40

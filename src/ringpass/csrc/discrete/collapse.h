@@ -116,9 +116,9 @@ static int collapse_plainly(rp_run *run, row_scratch *s, const ring *r, stretch 
     indicate_plainly(w.own + extra * P, P, st->live + first, count);
     /* The budget is for all the rows, so fewer may walk further. */
     for (int64_t length = 0, left = budget * c.count; left > 0 && length < (r->n - 1) / 2;) {
-        const int64_t least = b.rank ? 12 : c.count * P <= 256 ? 4 : 1; /* between comparisons */
-        const int64_t steps =
-            RP_MIN(least + (b.rank && b.rank < 8 ? 0 : length / 8), (r->n - 1) / 2 - length);
+        const int64_t between_comparisons =
+            b.rank ? 10 + length / 32 : (c.count * P <= 256 ? 4 : 1) + length / 8;
+        const int64_t steps = RP_MIN(between_comparisons, (r->n - 1) / 2 - length);
         RP_TRY(walk_plainly(run, s, &c, &w, steps, backward, &nats));
         length += steps;
         left -= steps * c.count;

@@ -62,7 +62,8 @@ static cutting cut_for_tiles(const smoothing_plan *plan, int64_t n, int64_t memo
     const int64_t D = plan->D, longest = longest_piece(plan, n);
     if (!plan->use_tiles || n < 3 * SHORTEST_IN_PIECES || memory > longest)
         return (cutting){LANES, 0, 0, INFINITY};
-    const int64_t warm = RP_MIN(warm_up_for(memory), longest);
+    /* The memory is that of the slowest state. With many, a guess does well enough in less. */
+    const int64_t warm = RP_MIN(D > 32 ? memory + 16 : warm_up_for(memory), longest);
     const int64_t wanted = RP_MIN(longest, RP_MAX(shortest_piece(D), 6 * warm));
     const int64_t count = count_pieces(n - 1, wanted, RP_MIN(warm, (longest + 1) / 2), LANES);
     const int passes = plan->needed == NEED_PARTITION ? 1 : 2 + plan->pairs;

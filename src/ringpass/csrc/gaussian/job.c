@@ -123,6 +123,17 @@ int rp_job_run(const rp_job *job, void *workspace, const rp_options *options) {
     return rp_leave(&run, run_parts(&run, &s));
 }
 
+/* Whether one scalar ring is so diagonally dominant that it is well conditioned without a trial. */
+static int is_dominant(const rp_job *job, const rp_options *options) {
+    const rp_blocks diagonal = job->system.diagonal, coupling = job->system.coupling;
+    const int64_t n = diagonal.count;
+    if (job->system.d > 1 || job->system.y.data || coupling.count != n) return 0;
+    if (n > 1 && (job->rings > 1 || n != job->nodes)) return 0;
+    const rp_gaussian_table *table = RP_TABLE(rp_gaussian, rp_resolve_backend(options));
+    return table->dominates(diagonal.data, coupling.data + n - 1, coupling.data, 1) &&
+           table->dominates(diagonal.data + 1, coupling.data, coupling.data + 1, n - 1);
+}
+
 /* The sign of a last, tiny pivot is down to rounding, and a matrix can be nearly singular with no
  * small pivot at all. But elimination is backward stable: it succeeds on J - t diag(J) if the
  * scaled J has no eigenvalue below t, give or take a few roundings. */
@@ -134,6 +145,7 @@ int rp_gaussian_classify(const rp_job *job, rp_summary *trials, void *workspace,
     trial.summaries = trials;
     for (int64_t ring = 0; ring < job->rings; ring++)
         job->summaries[ring] = (rp_summary){0, 0, 0, 0, 0, -1, RP_WELL_CONDITIONED};
+    if (job->rings && is_dominant(job, options)) return RP_OK;
     for (int verdict = RP_WELL_CONDITIONED, open = 1; open && verdict < RP_INDEFINITE; verdict++) {
         trial.system.shift = shifts[verdict];
         RP_TRY(rp_job_run(&trial, workspace, options));

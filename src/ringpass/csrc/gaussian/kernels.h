@@ -117,5 +117,18 @@ static int copy_finite(double *to, const double *from, int64_t count) {
     return v_total(v_fma(rest, v_zero(), poison)) == 0;
 }
 
+/* Whether every diagonal entry safely exceeds its two couplings, and keeps its pivot in range. */
+static int dominates(const double *diagonal, const double *before, const double *after,
+                     int64_t count) {
+    for (int64_t i = 0; i < count; i += RP_W) {
+        vd own = v_load_up_to(diagonal + i, count - i, 1);
+        vd others = v_add(v_abs(v_load_up_to(before + i, count - i, 0)),
+                          v_abs(v_load_up_to(after + i, count - i, 0)));
+        vd least = v_fma(others, v_set(1 + 10 * RP_ILL_CONDITIONED_BELOW), v_set(0x1p-900));
+        if (!m_all(m_and(v_lt(least, own), v_lt(own, v_set(0x1p900))))) return 0;
+    }
+    return 1;
+}
+
 const rp_gaussian_table RP_NAME(rp_gaussian) = {RP_W, scratch_size, run_group, run_copies,
-                                                copy_finite, smooth_curves};
+                                                copy_finite, dominates, smooth_curves};

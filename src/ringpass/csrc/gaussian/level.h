@@ -46,6 +46,8 @@ typedef struct rp_gaussian_table {
     rp_level_kernel run_group;  /* the pieces of one group in the lanes */
     rp_level_kernel run_copies; /* the copies of one piece in the lanes */
     int (*copy_finite)(double *to, const double *from, int64_t count); /* 0 if one is not */
+    int (*dominates)(const double *diagonal, const double *before, const double *after,
+                     int64_t count);
     int (*smooth_curves)(rp_run *run, const rp_whittaker *task, int64_t first, void *rows);
 } rp_gaussian_table;
 

@@ -16,7 +16,8 @@ static void place_group(tile *t, edge_cache *cache, const group *g, tile_keeps k
 }
 
 /* Rings whose bit is in `opened` go through the tile; the others and any that fail go to rows. */
-static int smooth_opened_group(rp_run *run, worker *w, const group *g, unsigned opened) {
+static int smooth_opened_group(rp_run *run, const smoothing_plan *plan, worker *w, const group *g,
+                               unsigned opened) {
     tile *t = &w->tile;
     const int64_t D = t->D;
     double offsets[LANES], weights[LANES], *start = w->starts, *end = w->starts + D;
@@ -39,7 +40,7 @@ static int smooth_opened_group(rp_run *run, worker *w, const group *g, unsigned 
         *result =
             offsets[lane] + lane_nats(t, lane) + t->exponents[lane] * RP_LN2 + log(weights[lane]);
         if (t->failed >> lane & 1 || !(fabs(*result) < INFINITY))
-            RP_TRY(smooth_on_rows(run, w, r, o, &g->outs[lane], result));
+            RP_TRY(smooth_on_rows(run, plan, w, r, o, &g->outs[lane], result));
         else add_closing_pair(w, r, o, &g->outs[lane]);
     }
     return RP_OK;
@@ -50,7 +51,8 @@ RP_INLINE int64_t longest_with_terms(int64_t D, edge_layout layout) {
     return 4 * CACHED_DOUBLES / (tile_node_size(D, layout, KEEPS_TERMS) * LANES);
 }
 
-static int smooth_conditioned_group(rp_run *run, worker *w, const group *g, int64_t n) {
+static int smooth_conditioned_group(rp_run *run, const smoothing_plan *plan, worker *w,
+                                    const group *g, int64_t n) {
     tile *t = &w->tile;
     const int64_t D = t->D;
     const rp_potentials *closing = closing_potentials(t->model);
@@ -84,7 +86,7 @@ static int smooth_conditioned_group(rp_run *run, worker *w, const group *g, int6
         *result = t->first_nats[lane] + lane_nats(t, lane) + closing_log_scale +
                   rp_wide_log(totals[lane]);
         if (t->failed >> lane & 1 || !(fabs(*result) < INFINITY))
-            RP_TRY(smooth_on_rows(run, w, &g->rings[lane], NULL, out, result));
+            RP_TRY(smooth_on_rows(run, plan, w, &g->rings[lane], NULL, out, result));
         else if (out->pair_marginals)
             read_lane(out->pair_marginals + (g->rings[lane].n - 1) * D * D, loops.pairs, lane,
                       D * D);
@@ -108,7 +110,7 @@ static int smooth_group(rp_run *run, const smoothing_plan *plan, worker *w, cons
     unsigned opened = 0;
     int failures = 0;
     if (can_condition && (is_chain(plan) ? conditioning < 1500 : budget < 8))
-        return smooth_conditioned_group(run, w, g, n);
+        return smooth_conditioned_group(run, plan, w, g, n);
     for (int lane = 0; lane < g->count; lane++) {
         int success;
         RP_TRY(open_ring(run, crew_of(w, 1), &w->collapse, &g->rings[lane], plan->needed, budget,
@@ -116,7 +118,8 @@ static int smooth_group(rp_run *run, const smoothing_plan *plan, worker *w, cons
         opened |= (unsigned)success << lane;
         failures += !success;
         /* Stragglers are conditioned one by one, which does not pay for many. */
-        if (can_condition && 4 * failures > lane + 1) return smooth_conditioned_group(run, w, g, n);
+        if (can_condition && 4 * failures > lane + 1)
+            return smooth_conditioned_group(run, plan, w, g, n);
     }
-    return smooth_opened_group(run, w, g, opened);
+    return smooth_opened_group(run, plan, w, g, opened);
 }

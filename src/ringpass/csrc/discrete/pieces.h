@@ -53,9 +53,10 @@ static int64_t longest_piece(const smoothing_plan *plan, int64_t n) {
     return RP_MIN(useful, RP_MAX(2 * shortest_piece(plan->D), PIECE_BYTES / bytes));
 }
 
-/* The same on plain rows. */
-RP_INLINE int64_t longest_plain_piece(int64_t D) {
-    return RP_MAX(2 * shortest_piece(D), PLAIN_DOUBLES / plain_node_size(D, 1) - 1);
+/* The same on plain rows; it is never less. */
+RP_INLINE int64_t longest_plain_piece(int64_t D, int64_t n) {
+    return RP_MAX(RP_MIN(2 * shortest_piece(D), n / 4 + 1),
+                  PLAIN_DOUBLES / plain_node_size(D, 1) - 1);
 }
 
 /* The most pieces that a ring of n nodes is in at once. */

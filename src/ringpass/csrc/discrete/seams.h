@@ -82,7 +82,7 @@ static int64_t typical_live(const ring *r) {
 }
 
 static cutting cut_for_plain_rows(const smoothing_plan *plan, const ring *r, int64_t memory) {
-    const int64_t D = plan->D, n = r->n, longest = longest_plain_piece(D);
+    const int64_t D = plan->D, n = r->n, longest = longest_plain_piece(D, n);
     if (!is_mixing(&r->model->edges) || n < 2 || (n > longest && memory > longest))
         return (cutting){1, 0, 0, INFINITY};
     const int64_t warm = RP_MIN(warm_up_for(memory), longest), vectors = padded(D) / RP_W;

@@ -29,30 +29,22 @@ static smoothing_plan plan_smoothing(const discrete_call *call) {
         [NEED_PARTITION] = 32, [NEED_MARGINALS] = 13, [NEED_CLOSING_PAIR] = 20};
     const int rows_win =
         all_mixing(model) && plan.D > most_conditioned[plan.needed] && !is_chain(&plan);
+    int64_t node_bytes = tile_node_bytes(&plan, KEEPS_MESSAGES);
+    if (plan.D <= MOST_CONDITIONED_STATES)
+        node_bytes = RP_MAX(node_bytes, tile_node_bytes(&plan, KEEPS_INPUT));
     if (plan.use_tiles && plan.D <= 300 && !rows_win &&
         call->batch->rings >= smallest_group(plan.D))
-        plan.longest_grouped =
-            GROUP_BYTES /
-            RP_MAX(tile_node_bytes(&plan, KEEPS_MESSAGES),
-                   plan.D <= MOST_CONDITIONED_STATES ? tile_node_bytes(&plan, KEEPS_INPUT) : 0);
+        plan.longest_grouped = GROUP_BYTES / node_bytes;
     return plan;
-}
-
-/* The most nodes of a ring that is conditioned on plain rows, with a row for each of `count`
- * states. */
-static int64_t longest_conditioned(const smoothing_plan *plan, int64_t count) {
-    if (!all_mixing(plan->call->model) || count < 1 || count > MOST_PLAIN_TERMS) return 0;
-    return plan->needed == NEED_PARTITION ? INT64_MAX
-                                          : PLAIN_DOUBLES / plain_node_size(plan->D, count);
 }
 
 /* Doubles of the store that plain rows use. */
 static int64_t plain_store_size(const smoothing_plan *plan, int64_t longest) {
     const int64_t D = plan->D, terms = RP_MIN(D, MOST_PLAIN_TERMS);
     if (!is_mixing(&plan->call->model->edges)) return 0;
-    const int64_t room =
-        RP_MAX(PLAIN_DOUBLES, (longest_plain_piece(D) + 1) * plain_node_size(D, 1));
-    const int64_t nodes = RP_MIN(rp_size_mul(longest, plain_node_size(D, terms)), room);
+    const int64_t rings = RP_MIN(rp_size_mul(longest, plain_node_size(D, terms)), PLAIN_DOUBLES);
+    const int64_t piece = RP_MIN(longest, longest_plain_piece(D, longest) + 1);
+    const int64_t nodes = RP_MAX(rings, piece * plain_node_size(D, 1));
     return plain_fixed_size(D, terms, plan->pairs) + (plan->needed == NEED_PARTITION ? 0 : nodes);
 }
 
@@ -103,11 +95,11 @@ static int smooth_alone(rp_run *run, const smoothing_plan *plan, worker *w, int 
     const ring r = ring_at(call->model, call->batch, index);
     const ring_output out = output_of(call, &r, index);
     double *log_partition = call->out.log_partition + index;
-    const int64_t live = live_states(&r, 0, w->history.live);
+    const int64_t live = live_states(&r, 0, NULL);
     const int ends = plan->needed == NEED_PARTITION ? 1 : 2;
     const double step = (double)opening_step_cost(r.model, live);
     const double by_transfer = can_transfer(plan, r.n) ? transfer_cost(plan, r.n) : INFINITY;
-    const double by_terms = r.n > 1 && r.n <= longest_conditioned(plan, live)
+    const double by_terms = can_condition_plainly(plan, r.n, live)
                                 ? (double)(r.n * (ends + plan->pairs)) * step
                                 : INFINITY;
     /* A walk that fails should waste only a fraction of what the other way costs. */
@@ -118,14 +110,9 @@ static int smooth_alone(rp_run *run, const smoothing_plan *plan, worker *w, int 
     int opened, done = 0;
     RP_TRY(open_ring(run, crew_of(w, workers), &w->collapse, &r, plan->needed, budget, o, &opened));
     if (opened) RP_TRY(smooth_in_pieces(run, plan, w, workers, &r, o, &out, log_partition, &done));
-    if (!done && by_terms < by_transfer) {
-        RP_TRY(condition_plainly(run, &w->rows, w->store, &r, w->history.live, live, &out,
-                                 log_partition));
-        done = fabs(*log_partition) < INFINITY;
-    } else if (!done && by_transfer < INFINITY && (!opened || r.D <= 8)) {
+    if (!done && by_transfer < by_terms && (!opened || r.D <= 8))
         RP_TRY(smooth_by_transfer(run, plan, w, workers, &r, &out, log_partition, &done));
-    }
-    return done ? RP_OK : smooth_on_rows(run, w, &r, opened ? o : NULL, &out, log_partition);
+    return done ? RP_OK : smooth_on_rows(run, plan, w, &r, opened ? o : NULL, &out, log_partition);
 }
 
 static int smooth_positions(rp_run *run, const smoothing_job *job, worker *w, int64_t first,

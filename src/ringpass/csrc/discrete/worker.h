@@ -120,9 +120,22 @@ static int settle(const ring *r, const ring_output *out, double log_partition) {
     return check_evidence(r);
 }
 
-/* Smooth a ring on wide rows, as a chain if it has an opening. */
-static int smooth_on_rows(rp_run *run, worker *w, const ring *r, const opening *o,
-                          const ring_output *out, double *log_partition) {
+/* Whether plain rows can take a ring of n nodes, with a row for each of `count` states. */
+static int can_condition_plainly(const smoothing_plan *plan, int64_t n, int64_t count) {
+    if (!all_mixing(plan->call->model) || n < 2 || count < 1 || count > MOST_PLAIN_TERMS) return 0;
+    return plan->needed == NEED_PARTITION ||
+           rp_size_mul(n, plain_node_size(plan->D, count)) <= PLAIN_DOUBLES;
+}
+
+/* Smooth a ring on rows: as a chain if it has an opening, and on wide ones if it must. */
+static int smooth_on_rows(rp_run *run, const smoothing_plan *plan, worker *w, const ring *r,
+                          const opening *o, const ring_output *out, double *log_partition) {
+    const int64_t count = o ? 0 : live_states(r, 0, w->history.live);
+    if (can_condition_plainly(plan, r->n, count)) {
+        RP_TRY(condition_plainly(run, &w->rows, w->store, r, w->history.live, count, out,
+                                 log_partition));
+        if (fabs(*log_partition) < INFINITY) return RP_OK;
+    }
     RP_TRY(o ? smooth_opened(run, &w->rows, &w->history, r, o, out, log_partition)
              : smooth_conditioned(run, &w->rows, &w->history, r, out, log_partition));
     return settle(r, out, *log_partition);

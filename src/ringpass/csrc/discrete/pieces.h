@@ -61,7 +61,13 @@ RP_INLINE int64_t longest_plain_piece(int64_t D, int64_t n) {
 
 /* The most pieces that a ring of n nodes is in at once. */
 static int64_t most_pieces(const smoothing_plan *plan, int64_t n) {
-    const int64_t count = n / shortest_piece(plan->D) + 4 * LANES;
+    const int64_t D = plan->D,
+                  shortest_plain = RP_MIN(2 * shortest_piece(D), longest_plain_piece(D, 0));
+    const int64_t plain =
+        n <= shortest_plain ? 1 : RP_MIN(n / shortest_plain + 2, n / shortest_piece(D) + 6);
+    const int64_t tiled =
+        plan->use_tiles && n >= SHORTEST_IN_PIECES ? n / shortest_piece(D) + 2 * LANES : 0;
+    const int64_t count = RP_MAX(plain, tiled);
     return plan->needed == NEED_PARTITION ? RP_MIN(count, WINDOW_PIECES) : count;
 }
 

@@ -77,7 +77,7 @@ static void take_worker(worker *w, rp_arena *arena, const smoothing_plan *plan, 
     w->store = w->history.rows;
     rp_take_doubles(arena, RP_MAX(0, store - w->history.capacity * 2 * padded(D)));
 
-    const int64_t count = longest < SHORTEST_IN_PIECES ? 1 : most_pieces(plan, longest);
+    const int64_t count = most_pieces(plan, longest);
     const int64_t record = transfer ? transfer_record_size(plan) : piece_record_size(plan);
     w->piece_memory = rp_take_doubles(arena, rp_size_mul(count, record));
     w->piece_list = (int64_t *)rp_take(arena, count, sizeof(int64_t));

@@ -16,7 +16,6 @@ from ringpass.capi cimport (
     RP_BACKEND_NEON,
     RP_BAD_VALUE,
     RP_IMPOSSIBLE,
-    RP_INTERRUPTED,
     RP_NOT_POSITIVE_DEFINITE,
     RP_OK,
     rp_backend_available,

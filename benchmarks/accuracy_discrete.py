@@ -76,4 +76,4 @@ if __name__ == "__main__":
     parser.add_argument("--seed", type=int, default=0)
     errors = run(**vars(parser.parse_args()))
     print(*(f"{name}: {error:.2g}" for name, error in errors.items()), sep="\n")
-    sys.exit(max(errors.values()) > TOLERANCE)
+    sys.exit(bool(max(errors.values()) > TOLERANCE))

@@ -100,8 +100,9 @@ def as_floats(name: str, value: Any) -> FloatArray:
 def as_finite(name: str, value: Any) -> FloatArray:
     """An array of finite numbers."""
     array = as_floats(name, value)
-    if not np.isfinite(array).all():
-        refuse(name, array, ~np.isfinite(array), f"{name} must be finite")
+    finite = np.isfinite(array)
+    if not finite.all():
+        refuse(name, array, ~finite, f"{name} must be finite")
     return array
 
 

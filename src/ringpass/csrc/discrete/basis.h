@@ -46,10 +46,6 @@ RP_INLINE double largest_size(const double *row, int64_t P) {
     return v_largest(top);
 }
 
-RP_INLINE void scale_row(double *row, int64_t P, double factor) {
-    for (int64_t j = 0; j < P; j += RP_W) v_store(row + j, v_mul(v_load(row + j), v_set(factor)));
-}
-
 RP_INLINE void swap_rows(double *a, double *b, int64_t P) {
     for (int64_t j = 0; j < P; j += RP_W) {
         const vd x = v_load(a + j);

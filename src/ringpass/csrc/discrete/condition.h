@@ -19,6 +19,11 @@ RP_INLINE double *pair_of(const ring_output *out, int64_t D, int64_t k) {
     return out->pair_marginals ? out->pair_marginals + k * D * D : NULL;
 }
 
+/* The same, or else the counts that it is added to. */
+RP_INLINE double *pair_or_counts(const ring_output *out, int64_t D, int64_t k) {
+    return out->pair_marginals ? pair_of(out, D, k) : out->pair_counts;
+}
+
 /* Forward messages are kept a segment at a time, and replayed from checkpoints on the way back. */
 typedef struct history {
     double *rows, *checkpoints;
@@ -172,7 +177,7 @@ static int walk_backward(rp_run *run, row_scratch *s, history *h, const ring *r,
             for (int64_t t = 0; t < count; t++) sum = v_add(sum, v_load(s->terms + t * P + j));
             store_part(marginal, D, j, v_min(sum, v_set(1)));
         }
-        double *pairs = out->pair_marginals ? out->pair_marginals + node * D * D : out->pair_counts;
+        double *pairs = pair_or_counts(out, D, node);
         if (out->pair_marginals) rescale(pairs, D * D, kept);
         if (pairs) add_pairs(pairs, s, h, edge_at(&s->edges, r, node, 0), h->backward, count);
         RP_TRY(absorb(s, h->backward, r, node, count));

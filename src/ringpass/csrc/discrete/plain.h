@@ -172,12 +172,14 @@ RP_INLINE double largest_plain(const double *values, int64_t count) {
     return v_largest(top);
 }
 
+RP_INLINE void scale_row(double *row, int64_t P, double factor) {
+    for (int64_t j = 0; j < P; j += RP_W) v_store(row + j, v_mul(v_load(row + j), v_set(factor)));
+}
+
 /* Bring the largest of `count` numbers to [1, 2); returns the exponent that was taken out. */
 RP_INLINE double rescale_plain(double *values, int64_t count) {
     const vd exponent = v_exponent(v_max(v_set(largest_plain(values, count)), v_set(0x1p-900)));
-    const vd factor = v_scale(v_set(1), v_sub(v_zero(), exponent));
-    for (int64_t j = 0; j < count; j += RP_W)
-        v_store(values + j, v_mul(v_load(values + j), factor));
+    scale_row(values, count, v_first(v_scale(v_set(1), v_sub(v_zero(), exponent))));
     return v_first(exponent);
 }
 

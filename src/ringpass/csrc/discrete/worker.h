@@ -50,8 +50,7 @@ RP_INLINE tile_keeps keeps_for(const ring_output *out) {
 }
 
 RP_INLINE ring_output output_from(const ring_output *out, int64_t D, int64_t node) {
-    return (ring_output){out->marginals ? out->marginals + node * D : NULL,
-                         out->pair_marginals ? out->pair_marginals + node * D * D : NULL,
+    return (ring_output){out->marginals ? out->marginals + node * D : NULL, pair_of(out, D, node),
                          out->pair_counts};
 }
 
@@ -98,7 +97,7 @@ static double flatten_opening(row_scratch *s, const ring *r, const opening *o, i
 static void add_closing_pair(worker *w, const ring *r, const opening *o, const ring_output *out) {
     row_scratch *s = &w->rows;
     const int64_t D = r->D, last = r->n - 1;
-    double *pairs = out->pair_marginals ? out->pair_marginals + last * D * D : out->pair_counts;
+    double *pairs = pair_or_counts(out, D, last);
     if (!pairs) return;
     if (out->pair_marginals) rescale(pairs, D * D, 0);
     cross(s->arriving, edge_at(&s->edges, r, last, 1), o->departure, 1, D, s->plain);

@@ -1,9 +1,8 @@
-import matplotlib.pyplot as plt
 import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_equal
-from support.array_forms import FORMS
+from support.array_forms import ALL_FORMS, drawn
 
 import ringpass as rp
 from ringpass import graphs, hilbert, plot, positive
@@ -12,13 +11,6 @@ A = [[0.5, 0.25], [0.25, 0.5]]
 ROWS = [[0.25, 0.75]] * 3
 TABLE = [[[1, 2], [3, 6]], [[2, 4], [1, 2]]]
 GRAPH = nx.Graph({0: [1], 2: []})
-
-
-def drawn(ax):
-    shapes = [line.get_xydata() for line in ax.lines]
-    shapes += [area.get_paths()[0].vertices for area in ax.collections]
-    plt.close(ax.figure)
-    return shapes
 
 
 def network_beliefs(states, edges, tables, nodes, evidence, initial):
@@ -67,7 +59,7 @@ def test_every_form_gives_the_same_answer_and_is_left_unchanged(name, tmp_path):
     function, *arguments = CALLS[name]
     clean = [np.array(argument, float) for argument in arguments]
     expected = function(*clean)
-    for form, convert in FORMS.items():
+    for form, convert in ALL_FORMS.items():
         given = [convert(array.copy(), tmp_path) for array in clean]
         assert_equal(function(*given), expected, form)
-        assert_equal([np.asarray(array) for array in given], arguments, form)
+        assert_equal([np.asarray(array, float) for array in given], arguments, form)

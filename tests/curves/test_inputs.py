@@ -14,7 +14,6 @@ import pandas as pd
 import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
-from support.array_forms import FORMS
 
 import ringpass as rp
 
@@ -29,14 +28,6 @@ def grid():
     values = Y.reshape(48, 2, 3).copy()
     values[:, 1, 0] = np.nan
     return xr.DataArray(values, coords, ["time", "lat", "lon"], "heat", {"units": "K"})
-
-
-@pytest.mark.parametrize("form", FORMS)
-def test_every_array_form_gives_the_same_values(form, tmp_path):
-    sigma = np.full(Y.shape, 0.5)
-    x, y, bars, at = (FORMS[form](array, tmp_path) for array in (X, Y, sigma, X[:5]))
-    expected = rp.fit_periodic(X, Y, 1, sigma=sigma, cutoff=0.5)(X[:5])
-    assert_array_equal(rp.fit_periodic(x, y, 1, sigma=bars, cutoff=0.5)(at), expected)
 
 
 def test_results_put_the_axes_of_x_in_place_of_axis():

@@ -1,7 +1,12 @@
 """The forms in which users hand over arrays. Each must give the values of a clean array."""
 
+import warnings
+
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import xarray as xr
+from scipy import sparse
 
 
 def _read_only(array, _):
@@ -32,6 +37,38 @@ def _zero_strides(array, _):
     return np.broadcast_to(core, array.shape)
 
 
+def _narrowed(dtype):
+    """That type if it holds the values exactly."""
+
+    def convert(array, _):
+        with np.errstate(all="ignore"):
+            narrow = array.astype(dtype)
+        return narrow if np.array_equal(narrow, array, equal_nan=True) else array
+
+    return convert
+
+
+def _masked(array, _):
+    """A mask for each NaN, over a value that must not be read."""
+    return np.ma.array(np.where(np.isnan(array), 77.0, array), mask=np.isnan(array))
+
+
+def _matrix(array, _):
+    with warnings.catch_warnings(action="ignore"):
+        return np.matrix(array) if array.ndim == 2 else array
+
+
+def _pandas(array, _):
+    """With an index that must not be taken for the positions."""
+    kind = {1: pd.Series, 2: pd.DataFrame}.get(array.ndim)
+    return kind(array, range(len(array), 0, -1)) if kind else array
+
+
+def _nullable(array, _):
+    table = _pandas(array, _)
+    return table if table is array else table.astype("Float64").convert_dtypes()
+
+
 # name -> function(float64 array, scratch folder). Use values that float32 holds exactly.
 FORMS = {
     "fortran": lambda array, _: np.asfortranarray(array),
@@ -43,6 +80,38 @@ FORMS = {
     "unaligned": _unaligned,
     "big-endian": lambda array, _: array.astype(">f8"),
     "list": lambda array, _: array.tolist(),
-    "dataframe": lambda array, _: pd.DataFrame(array) if array.ndim == 2 else array,
+    "pandas": _pandas,
     "float32": lambda array, _: array.astype(np.float32),
 }
+
+# Beside those: forms that change the type of the items, or how the array indexes and multiplies.
+ALL_FORMS = FORMS | {
+    "float16": _narrowed(np.float16),
+    "long double": _narrowed(np.longdouble),
+    "int64": _narrowed(np.int64),
+    "int8": _narrowed(np.int8),
+    "uint8": _narrowed(np.uint8),
+    "bool": _narrowed(bool),
+    "object": lambda array, _: array.astype(object),
+    "masked": _masked,
+    "matrix": _matrix,
+    "nullable": _nullable,
+    "xarray": lambda array, _: xr.DataArray(array),
+}
+
+# Forms that are no dense array of real numbers. name -> function(float64 array).
+REFUSED = {
+    "complex": lambda array: array + 1j,
+    "complex objects": lambda array: (array + 1j).astype(object),
+    "strings": lambda array: array.astype(str),
+    "ragged": lambda array: [array.tolist(), [[1.0], [1.0, 2.0]]],
+    "sparse": lambda array: sparse.csr_array(array.reshape(-1, array.shape[-1])),
+}
+
+
+def drawn(ax):
+    """The points of a plot."""
+    shapes = [line.get_xydata() for line in ax.lines]
+    shapes += [area.get_paths()[0].vertices for area in ax.collections]
+    plt.close(ax.figure)
+    return shapes

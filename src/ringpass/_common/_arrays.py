@@ -16,6 +16,8 @@ IntArray: TypeAlias = "np.ndarray[Any, np.dtype[np.int64]]"
 BoolArray: TypeAlias = "np.ndarray[Any, np.dtype[np.bool_]]"
 
 _FLOAT = np.dtype(np.float64)
+_COMPLEX = complex, np.complexfloating
+_NOT_REAL = str, bytes, np.datetime64, np.timedelta64, *_COMPLEX  # float() takes some of these
 
 
 def is_sparse(value: object) -> bool:
@@ -82,7 +84,7 @@ def _objects_as_floats(array: np.ndarray[Any, Any]) -> FloatArray:
     missing = getattr(sys.modules.get("pandas"), "NA", None)
 
     def convert(item: Any) -> float:
-        if isinstance(item, str | bytes | complex):
+        if isinstance(item, _NOT_REAL):
             raise TypeError(f"found {item!r}")
         return math.nan if item is None or item is missing else float(item)
 
@@ -176,6 +178,20 @@ def as_lengths(lengths: Any, total: int) -> IntArray:
     if found != total:
         raise ValueError(f"lengths add up to {found:.0f}, but there are {total} nodes")
     return array
+
+
+def as_items(name: str, value: Any) -> Any:
+    """An array of numbers or labels, in their own type and with any mask."""
+    if is_sparse(value):
+        raise ValueError(f"{name} is sparse, but must be dense; pass {name}.toarray()")
+    try:
+        array = np.asanyarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    kinds = set(map(type, array.flat)) if array.dtype == object else {array.dtype.type}
+    if any(issubclass(kind, _COMPLEX) for kind in kinds):
+        raise ValueError(f"{name} holds complex numbers; it must hold real numbers or labels")
+    return array if np.ma.isMaskedArray(array) else np.asarray(array)
 
 
 def is_missing(item: Any) -> bool:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._common._arguments import as_number, check_choice
-from .._common._arrays import FloatArray, as_observations, refuse
+from .._common._arrays import FloatArray, as_items, as_observations, is_missing, refuse
 
 DAY = 86400.0
 _CALENDAR = {"day": DAY, "year": 365.2425 * DAY}
@@ -135,10 +135,7 @@ def read_positions(x: Any) -> Positions:
     if pandas and isinstance(dtype, pandas.DatetimeTZDtype) and x.ndim == 1:
         index = pandas.DatetimeIndex(x.to_index() if hasattr(x, "to_index") else x)
         return Positions(index.tz_convert(None).to_numpy(), index.tz)
-    try:
-        array = np.asarray(x)
-    except ValueError as error:
-        raise ValueError(f"x is not a rectangular array: {error}") from None
+    array = np.asarray(as_items("x", x))
     zones: list[dt.tzinfo | None] = []
     if array.dtype.kind in "OU" and any(map(_is_time, array.flat)):
         array = np.array([_as_datetime64(t, zones) for t in array.flat]).reshape(array.shape)
@@ -174,7 +171,7 @@ def _is_duration(item: Any) -> bool:
 
 def _as_datetime64(item: Any, zones: list[dt.tzinfo | None]) -> Any:
     """Notes the zone of each datetime."""
-    if item is None or item is getattr(sys.modules.get("pandas"), "NA", None) or item != item:
+    if is_missing(item):
         return np.datetime64("NaT", "s")
     if _is_duration(item):
         return np.datetime64(0, "s") + np.timedelta64(item)

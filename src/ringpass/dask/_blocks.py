@@ -22,7 +22,8 @@ def as_dask(name: str, value: Any) -> Any:
         raise ValueError(f"{name} is a Dask DataFrame; pass {name}.to_dask_array(lengths=True)")
     if not isinstance(value, da.Array):
         if not (hasattr(value, "shape") and hasattr(value, "dtype") and hasattr(value, "chunks")):
-            value = value if isinstance(value, np.ndarray) else as_observations(name, value)
+            in_place = isinstance(value, np.ndarray) and value.dtype != object
+            value = value if in_place else as_observations(name, value)
         value = da.asanyarray(value)  # type: ignore[no-untyped-call]
     if value.dtype.kind not in "biuf":
         raise ValueError(f"{name} holds values of type {value.dtype}; it must hold real numbers")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._common._arguments import as_flag
-from .._common._arrays import IntArray, is_missing
+from .._common._arrays import IntArray, as_items, is_missing
 from .._common._results import Result
 
 if TYPE_CHECKING:
@@ -59,12 +59,13 @@ def segments(states: ArrayLike, closed: bool = True) -> Segments:
     closed = as_flag("closed", closed)
     if isinstance(states, Result):
         raise ValueError(f"states must be an array, not a {type(states).__name__}; pass a field")
-    values = np.asarray(states)
+    values = as_items("states", states)
     if values.ndim != 1:
         raise ValueError(f"states must be one sequence, of shape (n,), not {values.shape}")
-    missing = np.ma.getmask(states) | _gaps(values)
+    missing = np.ma.getmask(values) | _gaps(np.asarray(values))
     if missing.any():
         raise ValueError(f"states[{np.argmax(missing)}] is missing; every node needs a state")
+    values = np.asarray(values)
     changes = values != np.roll(values, 1)
     if not (closed and changes.any()):
         changes[:1] = True

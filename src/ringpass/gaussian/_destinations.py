@@ -294,7 +294,7 @@ class DestinationFilter(Storable):
         refuse("y", y, np.isinf(y), "an observation must be finite, or NaN if it is missing")
         seen, name = ~np.isnan(y), "observation_covariance"
         noise = read_covariance(
-            name, _without(as_floats(name, observation_covariance), ~seen), len(y)
+            name, _without(as_observations(name, observation_covariance), ~seen), len(y)
         )
         matrix = _read_matrix("observation_matrix", observation_matrix, len(y), self.d, "y")
         bank = self._still_under_way(self._bank, time) if seen.any() else self._bank

@@ -132,7 +132,7 @@ def learn_categories(table: Any, columns: list[int], declared: Any, has_table: b
     found = []
     for j in columns:
         column = table[..., j].ravel()
-        small = column.dtype.kind in "biuf" and not np.any(column >= _SMALL_TABLE)
+        small = column.dtype.kind in "biuf" and not np.any(column >= np.float64(_SMALL_TABLE))
         items = () if small else distinct_items(column)
         found.append(labels_of(items, declared.get(j), has_table))
     return found if any(labels is not None for labels in found) else []

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common._arrays import IntArray, as_lengths, as_observations, is_sparse
+from .._common._arrays import IntArray, as_items, as_lengths, as_observations, is_sparse
 from ..discrete import segments
 from ._categories import declared_categories
 from ._data import Layout
@@ -35,14 +35,13 @@ def _as_table(X: Any, labelled: bool) -> Any:
         raise ValueError("X is sparse, but must be dense; pass X.toarray()")
     if labelled and X is not None:
         if hasattr(X, "iloc") and np.ndim(X) == 2 and len(set(X.dtypes)) > 1:
-            return X.to_numpy(object)  # a common type of numbers could round large codes
+            X = X.to_numpy(object)  # a common type of numbers could round large codes
         with suppress(ValueError):
             masks = isinstance(X, list | tuple) and any(map(np.ma.isMaskedArray, X))
-            table = np.ma.stack(X) if masks else np.asanyarray(X)
+            table = as_items("X", np.ma.stack(X) if masks else X)
             if table.dtype.kind in "US" and isinstance(X, list | tuple) and not masks:
                 return np.array(X, object)  # NumPy would spell out the numbers beside the strings
-            if table.dtype.kind != "c":
-                return table if np.ma.isMaskedArray(table) else np.asarray(table)
+            return table
     try:
         return as_observations("X", X)
     except ValueError as error:
@@ -95,7 +94,7 @@ def lengths_or_target(X: Any, y: Any, lengths: Any) -> Any:
 
 
 def _lengths_of_runs(ids: Any, nodes: int) -> IntArray:
-    ids = np.asanyarray(ids)
+    ids = as_items("sequence_ids", ids)
     if ids.shape != (nodes,):
         raise ValueError(f"sequence_ids must have shape ({nodes},), one a node, not {ids.shape}")
     try:

@@ -180,6 +180,19 @@ def as_lengths(lengths: Any, total: int) -> IntArray:
     return array
 
 
+def offsets_of(lengths: Any) -> IntArray:
+    """Where each piece starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(lengths, dtype=np.int64)])
+
+
+def successors(lengths: IntArray) -> IntArray:
+    """The node after each one, on rings that lie end to end."""
+    ends = np.cumsum(lengths)
+    following = np.arange(1, lengths.sum() + 1, dtype=np.int64)
+    following[ends - 1] = ends - lengths
+    return following
+
+
 def as_items(name: str, value: Any) -> Any:
     """An array of numbers or labels, in their own type and with any mask."""
     if is_sparse(value):

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 import os
 import re
-import warnings
 from typing import Literal, TypeAlias
 
 import numpy as np
 
 from .._common._arguments import as_flag, check_choice
 from .._common._arrays import FloatArray
+from .._common._errors import warn
 from .._network import PairwiseNetwork
 from .._network._graph import NO_NODE
 from ._paths import as_path
@@ -137,11 +137,10 @@ def _in_pyagrum_order(factors: list[_Factor], comments: list[str], unsure: objec
             doubtful.append(number)
         ordered.append((scope, table))
     if doubtful:
-        warnings.warn(
+        warn(
             f"{unsure} seems to come from pyAgrum, but the table of factor {doubtful[0]} has lost "
             "the comment that gives its order, and may be transposed; save the model again, or "
             'pass fastest="last" to read every table by the standard',
-            stacklevel=3,
         )
     return ordered
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from .._common._arguments import as_count, as_number, check_choice
 from .._common._arrays import FloatArray, IntArray, as_nonnegative
-from .._common._errors import ConvergenceWarning, ImpossibleEvidenceError
+from .._common._errors import ConvergenceWarning, ImpossibleEvidenceError, warn
 from .._common._logmatrix import exp_of, log_of
 from .._common._results import Result
 from ._graph import Graph
@@ -89,11 +88,10 @@ def propagate(
         raise ImpossibleEvidenceError(f"{culprits} rule out every state of node {run.impossible}")
     if tol > 0 and not converged:
         last = f", with a residual of {history[-1][-1]:.3g}" if iterations else ""
-        warnings.warn(
+        warn(
             f"belief propagation stopped after {iterations} iterations{last}; "
             "raise max_iter, or try damping if the residuals do not fall",
             ConvergenceWarning,
-            stacklevel=3,
         )
     return NetworkPropagation(
         beliefs=_probabilities(beliefs, graph.node_starts),

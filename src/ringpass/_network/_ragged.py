@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._common._arrays import FloatArray, IntArray, as_log_evidence, check_logarithms
+from .._common._arrays import FloatArray, IntArray, as_log_evidence, check_logarithms, offsets_of
 
 
 def starts_of(sizes: IntArray) -> IntArray:
-    """Where each piece starts, and where the last one ends."""
+    """`offsets_of`, for sizes that a file may have made absurd."""
     if sizes.sum(dtype=np.float64) >= 2.0**59:
         raise MemoryError("the tables of this network exceed the address space")
-    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+    return offsets_of(sizes)
 
 
 def spans(starts: IntArray, sizes: IntArray) -> IntArray:

@@ -10,8 +10,7 @@ import numpy as np
 
 from .._common._arguments import as_flag, as_number, as_workers, check_choice
 from .._common._arrays import FloatArray, as_observations, first_true, place
-from .._common._errors import ConvergenceWarning
-from ..gaussian._system import warn
+from .._common._errors import ConvergenceWarning, warn
 from ._blocks import by_blocks
 from ._cycle import Cycle, read_positions
 from ._estimation import Settings, Status, fit_rows

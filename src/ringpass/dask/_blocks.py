@@ -13,7 +13,7 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from .._common._arrays import IntArray, as_lengths, as_observations
+from .._common._arrays import IntArray, as_lengths, as_observations, offsets_of
 
 
 def as_dask(name: str, value: Any) -> Any:
@@ -44,10 +44,6 @@ class Place(NamedTuple):
         return f"[{', '.join(f'{part.start}:{part.stop}' for part in (*self.batch, self.nodes))}]"
 
 
-def _borders(chunks: Any) -> IntArray:
-    return np.concatenate([[0], np.cumsum(chunks, dtype=np.int64)])
-
-
 class Blocks:
     """An array of shape (..., n, m), cut only between rings.
 
@@ -57,10 +53,10 @@ class Blocks:
     def __init__(self, array: Any, lengths: Any, divisible: bool = True) -> None:
         *_, n, m = array.shape
         self.lengths = None if lengths is None else as_lengths(lengths, n)
-        offsets = _borders([n] if self.lengths is None else self.lengths)
+        offsets = offsets_of([n] if self.lengths is None else self.lengths)
         self.ring_borders = np.array([0, len(offsets) - 1])
         if divisible and n:
-            self.ring_borders = np.unique(np.searchsorted(offsets, _borders(array.chunks[-2])))
+            self.ring_borders = np.unique(np.searchsorted(offsets, offsets_of(array.chunks[-2])))
         chunks = (*array.chunks[:-2], tuple(np.diff(offsets[self.ring_borders]).tolist()), (m,))
         if array.size and array.ndim > 2 and math.prod(array.numblocks[-2:]) > len(chunks[-2]):
             chunks = ("auto",) * (array.ndim - 2) + chunks[-2:]  # merged blocks must still fit
@@ -71,7 +67,7 @@ class Blocks:
 
     def places(self) -> Iterator[tuple[tuple[int, ...], Place]]:
         """The index of each block, without its last axis, and where it lies."""
-        borders = [_borders(chunks).tolist() for chunks in self.array.chunks[:-1]]
+        borders = [offsets_of(chunks).tolist() for chunks in self.array.chunks[:-1]]
         for index in np.ndindex(*self.array.numblocks[:-1]):
             *batch, nodes = (slice(*at[i : i + 2]) for at, i in zip(borders, index, strict=True))
             first, last = self.ring_borders[index[-1] : index[-1] + 2].tolist()

@@ -15,9 +15,9 @@ from .._common._arrays import FloatArray, IntArray, as_observations
 from ..learn._categories import distinct_items, encoded, labels_of
 from ..learn._data import Layout, rings_of
 from ..learn._e_step import Estimate, LocalSource, Statistics, total_moments
+from ..learn._emissions._family import Family
 from ..learn._summary import Summary
 from ..learn._transitions import Design, Transitions
-from ..learn.emissions._family import Family
 from ._blocks import Blocks
 
 

@@ -3,8 +3,8 @@
 from .._common._extras import needs_extra as _needs_extra
 
 with _needs_extra("learn"):
+    from ._emissions._custom import Emission
     from ._estimator import RingHMM
     from ._reports import EmptyStateWarning, VarianceFloorWarning
-    from .emissions._custom import Emission
 
 __all__ = ["Emission", "EmptyStateWarning", "RingHMM", "VarianceFloorWarning"]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._common._arrays import FloatArray, as_observations, is_missing, place
-from .emissions import by_column
+from ._emissions import by_column
 
 # Whole numbers index the table of probabilities themselves, unless it would be vast and empty.
 _SMALL_TABLE, _PLACES_A_CODE = 2**20, 1000

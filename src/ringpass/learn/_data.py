@@ -9,7 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._common._arrays import FloatArray, IntArray, as_lengths, as_observations, place, refuse
+from .._common._arrays import (
+    FloatArray,
+    IntArray,
+    as_lengths,
+    as_observations,
+    offsets_of,
+    place,
+    refuse,
+)
 
 UNKNOWN = -1
 
@@ -72,7 +80,7 @@ class Rings(NamedTuple):
 
     def split(self, nodes: int, rings: int) -> Iterator[Rings]:
         """Parts of about that many nodes, and at most that many rings."""
-        offsets = np.concatenate([[0], np.cumsum(self.lengths)])
+        offsets = offsets_of(self.lengths)
         by_nodes = np.searchsorted(offsets, np.arange(0, offsets[-1], nodes))
         count = len(self.lengths)
         for first, last in pairwise(np.union1d(by_nodes, [*range(0, count, rings), count])):

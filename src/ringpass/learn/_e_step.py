@@ -16,9 +16,9 @@ from .._common._arrays import FloatArray, IntArray, allocate
 from .._common._errors import ImpossibleEvidenceError
 from .._common._logmatrix import exp_of
 from ._data import Rings
+from ._emissions._family import Family, Parameters
 from ._summary import Summary
 from ._transitions import COVARIATE_RULE, Design, Transitions, unusable
-from .emissions._family import Family, Parameters
 
 _PART_ENTRIES = 1 << 18  # in a part's largest table, so that it stays in the cache
 # Other threads do not notice Ctrl-C, so they get no part that takes long.

@@ -14,6 +14,7 @@ from .._common._extras import needs_extra
 from .._common._logmatrix import exp_of
 from ._data import Layout
 from ._e_step import Estimate, Source, Statistics
+from ._emissions._columns import Columns
 from ._m_step import ChainStep, RingStep
 from ._m_step._chain import normalised
 from ._m_step._normaliser import as_transitions
@@ -22,7 +23,6 @@ from ._reports import free_coefficients, warn_of_fit, warn_of_unusable_moves
 from ._settings import COVARIATE_NAMES, Settings
 from ._starts import Sample, floor_credit, sample_positions, starts
 from ._summary import Moments, Summary
-from .emissions._columns import Columns
 
 _ROUNDING = 1e-7  # a smaller relative fall of the log-likelihood is put down to arithmetic
 _PATIENCE = 3  # iterations before a run may be given up

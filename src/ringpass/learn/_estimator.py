@@ -16,11 +16,11 @@ from ._categories import categorical_columns, encoded, has_labels, has_table, le
 from ._data import Layout, rings_of
 from ._e_step import LocalSource, Source
 from ._em import fit
+from ._emissions._custom import Emission
 from ._inference import Inference
 from ._input import Sequences, column_names, lengths_or_target
 from ._reports import EMPTY_BELOW, warn_of_rows_that_look_like_sequences
 from ._settings import Settings, generator_of
-from .emissions._custom import Emission
 
 _OF_THE_DATA = dict.fromkeys(("lengths", "sequence_ids", "covariates", "known_states"), True)
 

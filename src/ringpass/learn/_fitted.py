@@ -13,13 +13,13 @@ from .._common._arrays import FloatArray, IntArray, allocate, as_nonnegative
 from ..discrete import DiscreteRing
 from ._categories import categorical_columns, encoded, has_labels
 from ._data import as_covariates, rings_of
+from ._emissions import family_of
+from ._emissions._categorical import as_distributions
+from ._emissions._family import Family, Parameters
 from ._input import Sequences, column_names
 from ._m_step._normaliser import free_edges
 from ._settings import COVARIATE_NAMES, Settings, check_parameters, is_chain
 from ._transitions import Transitions
-from .emissions import family_of
-from .emissions._categorical import as_distributions
-from .emissions._family import Family, Parameters
 
 
 def _check_names(argument: str, names: Any, expected: Any) -> None:

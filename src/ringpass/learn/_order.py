@@ -11,8 +11,8 @@ import numpy as np
 
 from .._common._arrays import FloatArray, IntArray
 from ._data import Rings
+from ._emissions._family import Family, Parameters
 from ._settings import Settings
-from .emissions._family import Family, Parameters
 
 _MOST_TRIALS = 100_000  # in the search for a symmetry of the given edges
 

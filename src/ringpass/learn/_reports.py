@@ -2,14 +2,10 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
-from typing import Any
-
 import numpy as np
 
 from .._common._arrays import BoolArray, FloatArray
-from .._common._errors import ConvergenceWarning
+from .._common._errors import ConvergenceWarning, warn
 from ._data import Layout
 from ._e_step import Statistics
 from ._m_step._normaliser import on_cycles
@@ -26,15 +22,6 @@ class EmptyStateWarning(UserWarning):
 
 class VarianceFloorWarning(UserWarning):
     """A fitted state has shrunk onto the variance floor, which then decides its likelihood."""
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Warn at the nearest caller outside this package."""
-    frame: Any = inspect.currentframe()
-    level = 1
-    while frame and frame.f_globals.get("__name__", "").startswith("ringpass."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, level)
 
 
 def warn_of_unusable_moves(edges: FloatArray) -> None:

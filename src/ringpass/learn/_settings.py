@@ -9,8 +9,8 @@ import numpy as np
 
 from .._common._arguments import as_count, as_generator, as_number, check_choice
 from .._common._arrays import BoolArray, FloatArray, as_finite, as_nonnegative, refuse
-from .emissions import by_column, family_of
-from .emissions._family import Family, Parameters
+from ._emissions import by_column, family_of
+from ._emissions._family import Family, Parameters
 
 COVARIATE_NAMES = ("edge_coefficients", "covariate_means")
 

@@ -10,10 +10,10 @@ from .._common._arguments import as_count
 from .._common._arrays import as_finite
 from .._common._stored import Stored
 from ._categories import as_labels
+from ._emissions import by_column
 from ._estimator import RingHMM
 from ._fitted import Fitted
 from ._settings import COVARIATE_NAMES, Settings
-from .emissions import by_column
 
 _CUSTOM = "custom"
 _INIT = "init."

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from .._common._arrays import BoolArray, FloatArray, IntArray, refuse
+from .._common._arrays import BoolArray, FloatArray, IntArray, refuse, successors
 from .._common._logmatrix import exp_of, log_of
 from ..discrete import DiscreteRing
-from .emissions._family import Parameters
+from ._emissions._family import Parameters
 
 _LARGEST_COVARIATE = 1e140
 _STEEP = -150.0
@@ -92,12 +92,8 @@ def unusable(covariates: FloatArray, lengths: IntArray, chain: bool) -> BoolArra
 
 def driving_rows(lengths: IntArray, chain: bool) -> IntArray:
     """The node that each edge leads into. A chain's closing edges are left out."""
-    ends = np.cumsum(lengths)
-    rows = np.arange(1, int(lengths.sum()) + 1)
-    if chain:
-        return np.delete(rows, ends - 1)
-    rows[ends - 1] = ends - lengths
-    return rows
+    rows = successors(lengths)
+    return np.delete(rows, np.cumsum(lengths) - 1) if chain else rows
 
 
 def _distinct(table: FloatArray) -> tuple[FloatArray, IntArray]:

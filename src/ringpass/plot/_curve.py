@@ -93,9 +93,7 @@ def curve(
         (line,) = ax.plot(at, _closed(values), color=color, label=label)
         shade: dict[str, Any] = {"color": line.get_color(), "alpha": 0.3, "linewidth": 0}
         ax.fill_between(at, _closed(lower), _closed(upper), **shade)
-        low, high = ax.dataLim.intervaly
-        margin = 0.05 * (high - low) or 0.05 * abs(high) or 1.0
-        track.label(ticks, low - margin, high + margin)
+        track.label_what_is_drawn(ticks)
         if not track.circle:
             ax.set_xlabel(name)
     if label is not None:

@@ -146,9 +146,7 @@ def band(
     at, lower = track.curve(means - reach, np.minimum)
     _, upper = track.curve(means + reach, np.maximum)
     ax.fill_between(at, lower, upper, color=line.get_color(), alpha=0.25, linewidth=0)
-    low, high = ax.dataLim.intervaly
-    margin = 0.05 * (high - low) or 0.05 * abs(high) or 1.0
-    track.label(ticks, low - margin, high + margin)
+    track.label_what_is_drawn(ticks)
     if label is not None:
         _legend(track)
     return ax

@@ -79,6 +79,12 @@ class Track:
     def _with_arcs(self, x: FloatArray) -> FloatArray:
         return np.union1d(x, np.linspace(x[0], x[-1], _ARC_POINTS)) if self.circle else x
 
+    def label_what_is_drawn(self, ticks: Mapping[float, str] | None) -> None:
+        """`label`, for the range of the values on the axes and a margin."""
+        low, high = self.ax.dataLim.intervaly
+        margin = 0.05 * (high - low) or 0.05 * abs(high) or 1.0
+        self.label(ticks, low - margin, high + margin)
+
     def label(self, ticks: Mapping[float, str] | None, low: float, high: float) -> None:
         """Mark positions, and on a circle leave a hole inside the values `low` to `high`."""
         ax: Any = self.ax

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 from .._common import _logmatrix as lm
 from .._common._arguments import as_number
 from .._common._arrays import FloatArray
-from .._common._errors import ConvergenceWarning
+from .._common._errors import ConvergenceWarning, warn
 from .._common._results import Result
 from ._matrix import as_pattern, as_system
 
@@ -124,10 +123,9 @@ def perron(A: Any, tol: float = 1e-10) -> Perron:
         previous = spread
 
     if not bound <= tol:
-        warnings.warn(
+        warn(
             f"the Perron vector is certified only to {bound:.3g}, not to tol={tol:g}",
             ConvergenceWarning,
-            stacklevel=2,
         )
     # Collatz and Wielandt: the eigenvalue lies between the least and the greatest gain.
     weights = lm.shares(vector)

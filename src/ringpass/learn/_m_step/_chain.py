@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._common._arrays import BoolArray, FloatArray
-from ..emissions._family import ratio
+from .._emissions._family import ratio
 
 _RIDGE = 1e-10  # collinear covariates leave directions without information
 

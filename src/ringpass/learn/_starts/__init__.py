@@ -10,10 +10,10 @@ import numpy as np
 from ..._common._arrays import FloatArray, IntArray
 from ..._common._logmatrix import log_of
 from .._e_step import Estimate
+from .._emissions._family import Family, Parameters
 from .._m_step._chain import lasting, normalised
 from .._settings import Settings
 from .._transitions import Transitions
-from ..emissions._family import Family, Parameters
 from ._clusters import Views, moves_along, named
 from ._sample import Sample, sample_positions
 from ._screening import Candidate, Screening, floor_credit

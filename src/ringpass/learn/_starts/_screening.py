@@ -15,9 +15,9 @@ import numpy as np
 from ..._common._arrays import FloatArray, IntArray
 from ..._common._logmatrix import log_of
 from ...discrete import DiscreteRing
+from .._emissions._family import FLOOR_SHARE, Family, Parameters
 from .._m_step._chain import lasting, normalised
 from .._settings import Settings
-from ..emissions._family import FLOOR_SHARE, Family, Parameters
 from ._sample import Sample
 
 _BATCH_ENTRIES = 1 << 17

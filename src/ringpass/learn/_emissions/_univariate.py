@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._common._arrays import FloatArray, as_finite, refuse
+from ..._common._arrays import FloatArray, as_finite, offsets_of, refuse
 from .._data import Rings
 from .._summary import Summary
 from ._family import Family, Parameters, check_table
@@ -27,7 +27,7 @@ class _Column(NamedTuple):
     def of(cls, column: Any) -> _Column:
         seen = ~np.isnan(column)
         values, which = np.unique(column[seen], return_inverse=True)
-        starts = np.concatenate([[0], np.cumsum(seen)])
+        starts = offsets_of(seen)
         indicators = csr_array((np.ones(len(which)), which, starts), (len(column), len(values)))
         return cls(values, indicators, indicators.T)
 

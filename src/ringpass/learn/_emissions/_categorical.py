@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..._common._arguments import as_count
-from ..._common._arrays import FloatArray, IntArray, allocate, as_nonnegative, refuse
+from ..._common._arrays import FloatArray, IntArray, allocate, as_nonnegative, offsets_of, refuse
 from ..._common._logmatrix import log_of
 from .._data import Rings
 from .._summary import Summary
@@ -32,7 +32,7 @@ def _indicators(X: FloatArray, symbols: int) -> Any:
     """A sparse (nodes, m * symbols) table with a one for each symbol that was seen."""
     seen = ~np.isnan(X)
     columns = (X + symbols * np.arange(X.shape[1]))[seen].astype(np.int64)
-    starts = np.concatenate([[0], np.cumsum(seen.sum(axis=1))])
+    starts = offsets_of(seen.sum(axis=1))
     return csr_array((np.ones(len(columns)), columns, starts), (len(X), X.shape[1] * symbols))
 
 

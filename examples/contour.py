@@ -61,12 +61,17 @@ def main() -> None:
     closed = np.arange(RAYS + 1) % RAYS
     for radius in draws[:30]:
         photo.plot(*(centre + outward * radius)[::-1, closed], "C1", alpha=0.4, linewidth=0.7)
-    photo.plot(*(centre + outward * mean)[::-1, closed], "C0")
+    photo.lines[0].set_label("30 posterior draws")
+    photo.plot(*(centre + outward * mean)[::-1, closed], "C0", label="mean")
+    photo.legend(loc="lower center", ncols=2)
     row, column = arguments.centre
-    photo.set(xlim=(column - 40, column + 40), ylim=(row + 40, row - 40), title="Mean and 30 draws")
+    photo.set(xlim=(column - 40, column + 40), ylim=(row + 40, row - 40), xticks=[], yticks=[])
+    photo.text(column, row - 34, "cover", color="white", ha="center")
+    photo.set_title("The rim of a partly covered coin")
     unrolled.pcolormesh(np.degrees(angles), RADII, brightness.T, cmap="gray")
     rp.plot.band(mean, spread, x=np.degrees(angles), color="C1", ax=unrolled)
-    unrolled.plot(np.degrees(angles[hidden > 0.5]), mean[hidden > 0.5], "C3.", label="covered")
+    covered = hidden > 0.5
+    unrolled.plot(np.degrees(angles[covered]), mean[covered], "C3.", label="found to be covered")
     unrolled.legend()
     unrolled.set(xlabel="degrees clockwise from the top", ylabel="radius (px)")
     unrolled.set(title="Unrolled, with two standard deviations")

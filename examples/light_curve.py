@@ -93,12 +93,18 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     print(f"greatest marginal likelihood: {24 * best.period:.3f} hours")
 
     _, axes = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
-    for ax, fit, name in (axes[0], highest, "Lomb–Scargle"), (axes[2], best, "fit_periodic"):
+    for ax, fit, name in (
+        (axes[0], highest, "Periodogram's peak"),
+        (axes[2], best, "Likeliest period"),
+    ):
         rp.plot.curve(fit, days, magnitudes, ax=ax).invert_yaxis()
-        ax.set(title=f"{name}: {24 * fit.period:.3f} hours", xlabel="days", ylabel="magnitude")
+        ax.set_title(f"{name}: {24 * fit.period:.3f} hours")
+        ax.set(xlabel="days into the period", ylabel="magnitude")
     axes[1].plot(24 * periods, likelihoods, "o", color="0.5")
-    axes[1].plot(24 * best.period, best.log_likelihood, "o")
-    axes[1].set(title="Three peaks and their multiples", xlabel="hours", ylabel="log-likelihood")
+    axes[1].plot(24 * highest.period, highest.log_likelihood, "C1o", label="periodogram's peak")
+    axes[1].plot(24 * best.period, best.log_likelihood, "C0o", label="likeliest")
+    axes[1].set(title="Candidate periods", xlabel="period (hours)", ylabel="log-likelihood")
+    axes[1].legend(loc="right", bbox_to_anchor=(1, 0.33), fontsize="small")
     plt.savefig(options.output, dpi=120)
     return {"Lomb-Scargle": 24 * highest.period, "best": 24 * best.period}
 

@@ -18,6 +18,7 @@ import numpy as np
 import ringpass as rp
 
 NOISE = 2.0
+FITTED = "fit_periodic, with its 95% band"
 FEWEST = 5  # points in an outline
 NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
@@ -98,13 +99,16 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     for i, nodes in enumerate(np.split(np.arange(len(y)), np.cumsum(lengths))[:-1][:6]):
         ax, closed = figure.add_subplot(2, 3, i + 1), np.append(nodes, nodes[:1])
         spline = rp.fit_periodic(nodes, y[nodes], len(nodes), shared=True, correlation=0)
-        rp.plot.curve(spline, y=y[nodes], color="C2", ax=ax).lines[-1].set_label("fit_periodic")
+        rp.plot.curve(spline, y=y[nodes], color="C2", ax=ax)
+        ax.lines[0].set_label("noisy points")
+        ax.lines[1].set_label(FITTED)
         ax.plot(*truth[closed].T, color="black", linewidth=0.6, label="true outline")
-        ax.plot(*restored["chain"][nodes].T, color="C1", linewidth=1, label="chain")
-        ax.plot(*restored["ring"][closed].T, color="C0", linewidth=1, label="ring")
+        ax.plot(*restored["chain"][nodes].T, color="C1", linewidth=1, label="chain, cut in the gap")
+        ax.plot(*restored["ring"][closed].T, color="C0", linewidth=1, label="ring, given the smoothness")
         ax.set(xticks=[], yticks=[], frame_on=False)
-        ax.set_title(f"noise {spline.noise_scale:.1f}, cutoff {spline.cutoff:.0f} points", size=10)
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+        ax.set_title(f"{len(nodes)} points, estimated noise {spline.noise_scale:.1f}", size=10)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    figure.suptitle("Where points are missing, a ring closes the outline and a chain runs off")
     figure.savefig(options.output, dpi=120)
     return found
 

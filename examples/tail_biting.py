@@ -140,10 +140,15 @@ def main() -> None:
     sizes = np.abs(ratios).astype(int)
     seen = [size for size in np.unique(sizes) if mistaken[sizes == size].any()]
     middles = np.add(seen, 0.5)
-    soft.semilogy(middles, [doubts[sizes == size].mean() for size in seen], "k", label="expected")
-    soft.semilogy(middles, [mistaken[sizes == size].mean() for size in seen], "o", label="found")
-    soft.set(xlabel="size of the soft bit (nats)", ylabel=f"bit error rate at {levels[0]} dB")
+    soft.semilogy(
+        middles, [doubts[sizes == size].mean() for size in seen], "k", label="as that size predicts"
+    )
+    soft.semilogy(middles, [mistaken[sizes == size].mean() for size in seen], "o", label="measured")
+    soft.set(xlabel="size of its log-likelihood ratio", ylabel=f"bit error rate at {levels[0]} dB")
     soft.legend()
+    blocks.set_title("Wrong blocks")
+    places.set_title("A chain errs most at its two ends")
+    soft.set_title("How often a soft bit is wrong")
     figure.savefig(arguments.output)
 
 

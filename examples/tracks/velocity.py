@@ -48,8 +48,9 @@ def draw_inference(
     clock.fill_between(minutes, low, high, alpha=0.25, label="80% interval")
     clock.plot(minutes, median, label="median")
     clock.axhline(arrival / 60, color="k", linewidth=1, label="true")
-    goals.set(title="Destination, as the fixes arrive", xlabel="minutes", ylabel="probability")
-    clock.set(title="Arrival time", xlabel="minutes", ylabel="minutes after the start")
+    elapsed = "minutes since the start"
+    goals.set(title="Destination, as the fixes arrive", xlabel=elapsed, ylabel="probability")
+    clock.set(title="Arrival time, as the fixes arrive", xlabel=elapsed, ylabel="arrival (minutes)")
     clock.legend()
 
 
@@ -174,11 +175,11 @@ def buses(trips: list[Trip]) -> Figure:
             inferred[name].extend(((untold - places[gap]) ** 2).sum(axis=1))
             delays[name].append(((arrival - seconds[-1]) / 60) ** 2)
             if trip == 0:
-                panels[0].plot(*untold.T, STYLES[name], label=name)
+                panels[0].plot(*untold.T, STYLES[name], label=f"forecast: {name}")
         if trip == 0:
-            panels[0].plot(*seen[1].T, ".", color="0.6")
-            panels[0].plot(*places[gap].T, "k.", markersize=3, label="hidden fixes")
-            draw_inference(history, ["terminus", "left", "right"], 0, seconds[-1], panels)
+            panels[0].plot(*seen[1].T, ".", color="0.6", label="fixes seen")
+            panels[0].plot(*places[gap].T, "k.", markersize=3, label="fixes to come")
+            draw_inference(history, ["terminus", "decoy A", "decoy B"], 0, seconds[-1], panels)
     report(f"middle third of {len(trips)} trips", middle)
     report("last third, end and arrival time known", known)
     report("last third, arrival time inferred", inferred)
@@ -186,5 +187,5 @@ def buses(trips: list[Trip]) -> Figure:
     for name, count in right.items():
         print(f"{name}: the likeliest of 3 ends was right for {count} of {len(trips)} trips")
     panels[0].set(title="One trip", xlabel="metres east", ylabel="metres north", aspect="equal")
-    panels[0].legend(loc="lower right", fontsize="small")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower left", ncols=5)
     return figure

@@ -54,8 +54,8 @@ def fit_periodic(
         Numbers or datetimes, in any order and over any number of periods. Ties are allowed. NaN,
         NaT or a mask leaves an observation out.
     y : array_like, with n values along `axis`
-        Every other axis counts series. NaN or a mask marks a gap. A pandas or xarray object gives
-        labelled results, and a Dask array lazy ones.
+        Each index of the other axes is a separate series. NaN or a mask marks a gap. A pandas or
+        xarray object gives labelled results, and a Dask array lazy ones.
     period : float, timedelta, "year" or "day"
         A number if `x` holds numbers. Years and days are those of the calendar and the clock, in
         the time zone of `x`.
@@ -65,23 +65,23 @@ def fit_periodic(
         Error bars that are clearly too small for the scatter are all widened by one factor, which
         is the result's `noise_scale`.
     cutoff : float or timedelta, optional
-        The wavelength whose amplitude is halved under even sampling. If left out, each series gets
-        the one of greatest marginal likelihood.
+        The smoothness: a wave of this length keeps half its height, shorter ones are removed and
+        longer ones kept. If left out, each series gets the one of greatest marginal likelihood.
     order : {1, 2, 3}
         The derivative that is penalised. 2 gives a cubic spline.
     correlation : float, optional
-        Of the noise between observations that are neighbours in `x`, before folding. If left out,
-        it is estimated for each series. Pass 0 for independent noise.
+        The correlation between the noise of one observation and that of the next in `x`, before
+        folding. If left out, it is estimated for each series. Pass 0 for independent noise.
     family : {"gaussian", "student", "binomial", "poisson"}
-        The law of the observations. ``"student"`` has four degrees of freedom and resists outliers.
-        The last two take counts, and their curve is a probability or a mean count.
+        The distribution of the observations. ``"student"`` has four degrees of freedom and resists
+        outliers. The last two take counts, and their curve is a probability or a mean count.
     trials : int or array_like, optional
         For ``"binomial"``, what each count is out of; 1 by default. It broadcasts as `sigma` does.
     shared : bool
-        Whether the series are coordinates of one curve, with one cutoff and one law of noise.
+        Whether the series are coordinates of one curve, with one cutoff and one noise level.
     axis : int or str
-        The axis of `y` that goes with `x`. A DataArray may name it, and by default has the
-        dimension of `x` if that is a DataArray too.
+        The axis of `y` that goes with `x`. For a DataArray it may be a name, and the default is
+        the dimension of `x` if `x` is a DataArray too.
     absolute_sigma : bool
         True takes `sigma` as it is, whatever the scatter.
     workers : int

@@ -96,27 +96,30 @@ class PeriodicSpline(Storable):
 
     @property
     def family(self) -> str:
-        """The law of the observations."""
+        """The name of the distribution of the observations."""
         return self._family
 
     @property
     def cutoff(self) -> Any:
-        """The wavelength whose amplitude is halved; a timedelta64 if `x` held datetimes."""
+        """The wavelength that the fit shrinks to half its height; a timedelta64 for datetimes."""
         return self._column("cutoff", self._cycle.in_units)
 
     @property
     def correlation(self) -> Any:
-        """Of the noise between neighbours in `x`."""
+        """The correlation between the noise of one observation and that of the next in `x`."""
         return self._column("correlation")
 
     @property
     def noise_scale(self) -> Any:
-        """The factor on `sigma`, or if none was given, what stands in for it. None for counts."""
+        """The noise's standard deviation, or the factor by which a given `sigma` was widened.
+
+        For ``"student"`` it is the scale of the t distribution, and for counts it is None.
+        """
         return self._column("noise_scale") if FAMILIES[self._family].has_scale else None
 
     @property
     def degrees_of_freedom(self) -> Any:
-        """The trace of the smoother: 1 for a constant, and about 2 more for each harmonic."""
+        """The effective number of parameters: 1 for a constant, and about 2 more a harmonic."""
         return self._column("degrees_of_freedom")
 
     @property
@@ -138,7 +141,7 @@ class PeriodicSpline(Storable):
     def standard_errors(self, x: Any, *, workers: int = 1) -> Any:
         """The uncertainty of the curve at `x`, which leaves out the noise of a new observation.
 
-        Each call passes over all the knots, so ask for many positions at once. `workers` threads
+        Each call passes over all the data, so ask for many positions at once. `workers` threads
         share a batch.
         """
         return self._evaluate(x, _queries.standard_errors, workers=workers)
@@ -146,7 +149,7 @@ class PeriodicSpline(Storable):
     def interval(self, x: Any, level: float = 0.95, *, workers: int = 1) -> tuple[Any, Any]:
         """The lower and upper limits that hold the curve at each `x` with probability `level`.
 
-        For counts they are found on the scale of the link, and so stay within the possible range.
+        For counts they are found as logits or logarithms, and so stay within the possible range.
         `workers` threads share a batch.
         """
         lower, upper = self._evaluate(x, self._limits(level), (2,), workers=workers, split=True)
@@ -173,11 +176,14 @@ class PeriodicSpline(Storable):
         )
 
     def compute(self, **options: Any) -> Self:
-        """The same curves in memory; `options` go to Dask. Otherwise each result fits them anew."""
+        """Fit lazy curves now, and give them in memory. `options` go to Dask's ``compute``.
+
+        Without this or `persist`, each result of a lazy curve repeats the fit.
+        """
         return self._with(self._table.compute(**options)) if is_lazy(self._table) else self
 
     def persist(self, **options: Any) -> Self:
-        """The same curves, fitted now and kept by Dask. `options` are those of Dask's method."""
+        """Fit lazy curves now, and let Dask keep them. `options` go to Dask's ``persist``."""
         return self._with(self._table.persist(**options)) if is_lazy(self._table) else self
 
     @property

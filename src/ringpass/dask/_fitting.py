@@ -21,7 +21,7 @@ def fit(
     known_states: Any = None,
     workers: int | None = None,
 ) -> RingHMM:
-    """Fit a `RingHMM` to a Dask array, as its own ``fit`` would but for rounding.
+    """Fit a `RingHMM` to a Dask array, with the result of its own ``fit`` up to rounding.
 
     Every iteration reads `X` once, on the current Dask scheduler. Persist it if it fits in memory.
 
@@ -33,7 +33,7 @@ def fit(
     lengths : array_like of int, optional
         The node axis holds rings of these lengths, one after another.
     covariates : dask array or array_like of shape (n,) or (..., n, p), optional
-        Row k drives the move into node k. On rings, each iteration reads them a few more times.
+        As for `RingHMM`. On rings, each iteration reads them several times.
     known_states : dask array or array_like of shape (..., n), optional
         The state of each node, or -1 or NaN where it is hidden.
     workers : int, optional

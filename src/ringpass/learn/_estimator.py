@@ -33,13 +33,13 @@ class RingHMM(Inference, BaseEstimator):  # type: ignore[misc]
     n_states : int
         The number of hidden states, D.
     emission : str or Emission, or a list with one for each column
-        The law of a node's m components given its state: "gaussian", "student_t", "gamma",
-        "vonmises", "categorical", "poisson", "negative_binomial" or "binomial". In a list,
-        "trials" after a "binomial" marks the column of its numbers of trials.
+        The distribution of a node's m components given its state: "gaussian", "student_t",
+        "gamma", "vonmises", "categorical", "poisson", "negative_binomial" or "binomial". In a
+        list, "trials" after a "binomial" marks the column that holds its numbers of trials.
     random_state : int, numpy.random.Generator or RandomState, optional
         Seeds the starting values, and `sample` unless that is given its own.
     topology : {"ring", "chain"}
-        A ring's last node leads back to its first. A chain starts from the law `initial_`.
+        A ring's last node leads back to its first. A chain starts from `initial_` instead.
     covariance_type : {"diag", "full"}
         For Gaussian emissions.
     min_variance : float or array_like of shape (m,), optional
@@ -52,17 +52,17 @@ class RingHMM(Inference, BaseEstimator):  # type: ignore[misc]
     pseudocount : float
         Added to the count of every allowed move, first state and symbol.
     min_mean_duration : float or array_like of shape (D,), optional
-        No state is left with a chance above one in this many nodes.
+        The least mean length of a stay in a state: the chance of leaving is at most one over it.
     init : dict, optional
         Starting values for any parameters, named and shaped like the attributes without their
         last underscore. Zeros among edges, probabilities and rates stay zero.
     frozen : collection of str
         The keys of `init` that keep their values.
     n_init : int
-        The most starts that are run to the end, out of six times as many that are begun. One is
-        enough if `init` places the states.
+        The most starts that are run on all the data, chosen from six times as many candidates.
+        Only one is run if `init` gives the emission's first parameter, such as "means".
     max_iter : int
-        Iterations allowed to each start.
+        The most EM iterations for each start.
     tol : float
         Stop once an iteration gains no more log-likelihood than this for each node. Zero runs
         exactly `max_iter` iterations, without a warning.
@@ -74,14 +74,15 @@ class RingHMM(Inference, BaseEstimator):  # type: ignore[misc]
     Attributes
     ----------
     edges_ : ndarray of shape (D, D)
-        Potentials from the row's state to the column's, at `covariate_means_` if there are any.
-        Rows sum to one on a chain, and on a ring if they are fitted and every state can reach
-        every other.
+        The transition matrix: entry [i, j] weighs the move from state i to state j. With
+        covariates, it is the matrix at `covariate_means_`. Rows sum to one on a chain, and on a
+        ring if they are fitted and every state can reach every other.
     initial_ : ndarray of shape (D,)
-        The law of a chain's first state.
+        The distribution of a chain's first state.
     edge_coefficients_ : ndarray of shape (p, D, D)
         What a unit of each covariate adds to the logarithm of each potential.
     covariate_means_ : ndarray of shape (p,)
+        What is subtracted from the covariates first.
     n_edge_coefficients_ : int
         How many of the coefficients the data can tell apart.
     means_, covariances_ : ndarray of shape (D, m); or (D, m, m) for full covariances
@@ -101,10 +102,11 @@ class RingHMM(Inference, BaseEstimator):  # type: ignore[misc]
     probabilities_ : ndarray of shape (D, m, n_symbols)
         Of categorical emissions.
     categories_ : list
-        Only if a categorical column holds labels: those of each, or None for one of codes.
+        The labels of each categorical column, or None for one of codes. Absent if all hold codes.
     unseen_probabilities_ : ndarray of shape (D, m)
-        With a pseudocount, what a symbol outside the training data's alphabet is given.
+        With a pseudocount, the probability of a symbol that the training data did not have.
     min_variance_ : ndarray of shape (m,)
+        The variance floor of each column.
     on_floor_ : ndarray of bool, shape (D, m)
         Where a state's variance has ended on its floor.
     history_ : ndarray of shape (iterations,)
@@ -130,9 +132,9 @@ class RingHMM(Inference, BaseEstimator):  # type: ignore[misc]
     lengths : array_like of int, optional
         The node axis holds sequences of these lengths, one after another.
     sequence_ids : array_like of shape (n,), optional
-        In place of `lengths`, a label for each row that tells its sequence.
+        In place of `lengths`, the name or number of the sequence that each row belongs to.
     covariates : array_like of shape (n,) or (..., n, p), optional
-        Row k drives the move into node k.
+        The transition matrix of the move into node k depends on row k.
     known_states : array_like of shape (..., n), optional
         The state of each node, or -1, NaN or a mask where it is hidden. Likelihoods are then
         those of the observations together with the known states.

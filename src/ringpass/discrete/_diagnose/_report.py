@@ -56,8 +56,8 @@ class Diagnosis(Result):
     beta : float
         ``λ1 / Σ λ``, which can exceed one. ``exact = beta * belief + (1 - beta) * q``.
     q : ndarray, shape (D,)
-        The part of the other eigenvalues; it has sum one and may have negative entries. NaN where
-        `beta` is within 1e-12 of one, or BP does not converge.
+        What the other eigenvalues contribute to `exact`. It sums to one but may have negative
+        entries. It is NaN if `beta` is within 1e-12 of one, or if BP does not converge.
     belief : ndarray, shape (D,)
         The limit of BP at the node; NaN unless it `converges`.
     exact : ndarray, shape (D,)

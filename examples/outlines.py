@@ -104,7 +104,9 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
         ax.lines[1].set_label(FITTED)
         ax.plot(*truth[closed].T, color="black", linewidth=0.6, label="true outline")
         ax.plot(*restored["chain"][nodes].T, color="C1", linewidth=1, label="chain, cut in the gap")
-        ax.plot(*restored["ring"][closed].T, color="C0", linewidth=1, label="ring, given the smoothness")
+        ax.plot(
+            *restored["ring"][closed].T, color="C0", linewidth=1, label="ring, given the smoothness"
+        )
         ax.set(xticks=[], yticks=[], frame_on=False)
         ax.set_title(f"{len(nodes)} points, estimated noise {spline.noise_scale:.1f}", size=10)
     figure.legend(*ax.get_legend_handles_labels(), loc="outside lower center", ncols=3)

@@ -95,7 +95,7 @@ class ListDecoding(Result):
     Attributes
     ----------
     states : ndarray of int64, shape (..., k, n)
-        Different configurations, the heaviest first, and -1 once no possible one is left.
+        Different configurations, the most probable first, and -1 once no possible one is left.
     log_weights : ndarray, shape (..., k)
         The logarithms of their weights, and -inf once none is left.
     """

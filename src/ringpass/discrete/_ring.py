@@ -47,9 +47,10 @@ class DiscreteRing(Storable):
     Parameters
     ----------
     edges : array_like, sparse array or Kronecker, shape (D, D) or (..., n, D, D)
-        Non-negative potentials; rows are "from" and need not sum to one. One matrix serves every
-        edge of a ring of any length. In a stack, ``edges[k]`` joins node k to node k + 1, and
-        leading axes are batch axes; (..., 1, D, D) gives each ring of a batch one shared matrix.
+        Non-negative weights: entry [i, j] is for the move from state i to state j, and rows need
+        not sum to one. One matrix serves every edge of a ring of any length. In a stack,
+        ``edges[k]`` joins node k to node k + 1, and leading axes are batch axes; (..., 1, D, D)
+        gives each ring of a batch one matrix for all its edges.
     closing : array_like, sparse array or Kronecker, shape (..., D, D), optional
         The edge from the last node to node 0. A stack of `edges` then holds n - 1.
 
@@ -66,7 +67,8 @@ class DiscreteRing(Storable):
     workers : int
         Threads to use; -1 for every core. The result is the same, bit for bit.
     on_impossible : {"raise", "mark"}
-        A ring of probability zero raises `ImpossibleEvidenceError`, or gets -inf, NaN and -1.
+        A ring of probability zero raises `ImpossibleEvidenceError`. With "mark" it gets -inf for
+        its likelihood, NaN for probabilities and -1 for states, and the others keep their results.
 
     Examples
     --------
@@ -118,7 +120,7 @@ class DiscreteRing(Storable):
 
     @classmethod
     def from_markov(cls, initial: ArrayLike, transition: Any) -> Self:
-        """Build an ordinary hidden Markov chain: a ring whose closing edge forgets its source.
+        """Build an ordinary hidden Markov chain, whose last node is not tied to its first.
 
         Parameters
         ----------
@@ -136,9 +138,9 @@ class DiscreteRing(Storable):
 
     @classmethod
     def from_endpoints(cls, joint: Any, transition: Any, n: int) -> Self:
-        """Pin a Markov chain to a joint law of its first and last states.
+        """Build a chain with a given joint distribution of its first and last states.
 
-        Given its two ends, the process is the chain's bridge between them. The closing edge from
+        In between, the process is the Markov chain conditioned on those two. The closing edge from
         j to i is ``joint[i, j] / (transition ** (n - 1))[i, j]``. It is kept as a logarithm, so the
         power may lie far below the range of a double.
 
@@ -401,7 +403,7 @@ class DiscreteRing(Storable):
     ) -> Filtering:
         """Compute each node's distribution given only the evidence up to that node.
 
-        The prior is that of the whole ring, so what is known of its end counts from the start.
+        All that the model says about later nodes, such as where a trip must end, is still used.
         For a ring still under way, leave the rows of the nodes to come at zero.
 
         Parameters

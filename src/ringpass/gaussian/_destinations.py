@@ -119,8 +119,8 @@ def _log_total(logs: FloatArray) -> float:
 class DestinationFilter(Storable):
     """Follows a target that will reach one of K destinations at one of J times.
 
-    It starts at time 0 and moves by ``dx = drift x dt + dW``, bridged to its point of arrival,
-    which is independent of the start. A filter never changes: `update` returns the next one.
+    It starts at time 0 and moves by ``dx = drift x dt + dW``, conditioned on its point of arrival.
+    That point is independent of the start. A filter never changes: `update` returns the next one.
     Every time is a number, or a timedelta that counts in seconds.
 
     Parameters
@@ -129,13 +129,13 @@ class DestinationFilter(Storable):
         As for `discretize`.
     initial_mean : array_like of shape (d,)
     initial_covariance : float, or array_like of shape (d,) or (d, d)
-        Of the state at time 0. It may be singular; inf on the diagonal is a flat start.
+        The state at time 0. The covariance may be singular, and inf on its diagonal means unknown.
     destinations : array_like of shape (K, p), or (K,) for p = 1
-        Their means: of the first p components of the state, such as the positions.
+        Where each one lies, as values of the first p components of the state, such as the position.
     arrival_times : array_like of shape (J,)
-        The candidates, all after time 0.
+        The possible times of arrival, all after time 0.
     destination_covariance : float, or array_like of shape (p,), (p, p) or (K, p, p)
-        Of the point of arrival round a destination.
+        How far the point of arrival may lie from its destination.
     destination_matrix : array_like of shape (p, d), optional
         Destinations are values of this times the state, instead of its first p components.
     prior : array_like of shape (K,), (1, J) or (K, J), optional
@@ -229,17 +229,17 @@ class DestinationFilter(Storable):
 
     @property
     def probabilities(self) -> FloatArray:
-        """Of each destination and arrival time together, given the fixes; of shape (K, J)."""
+        """The probability of each pair of destination and arrival time, of shape (K, J)."""
         return normalised(self._bank.leading_log_weights())
 
     @property
     def destination_probabilities(self) -> FloatArray:
-        """Of shape (K,)."""
+        """The probability of each destination given the fixes so far, of shape (K,)."""
         return np.asarray(self.probabilities.sum(axis=1))
 
     @property
     def arrival_probabilities(self) -> FloatArray:
-        """Of shape (J,)."""
+        """The probability of each arrival time given the fixes so far, of shape (J,)."""
         return np.asarray(self.probabilities.sum(axis=0))
 
     @property
@@ -249,19 +249,19 @@ class DestinationFilter(Storable):
 
     @property
     def mean(self) -> FloatArray:
-        """Of the state at `time`, of shape (d,); NaN for a component that is still flat."""
+        """The mean of the state at `time`, of shape (d,); NaN for a component still unknown."""
         return mixture(self._bank, self.d)[0]
 
     @property
     def covariance(self) -> FloatArray:
-        """Of the same state, of shape (d, d). A flat component has inf, and NaN beside it."""
+        """The state's covariance, of shape (d, d). An unknown component has inf, and NaN beside."""
         return mixture(self._bank, self.d)[1]
 
     @np.errstate(all="ignore")
     def update(
         self, time: Any, y: Any, observation_covariance: Any, observation_matrix: Any = None
     ) -> DestinationFilter:
-        """Return the filter that has also seen a fix, at a cost that the history does not affect.
+        """Return a new filter that has also seen this fix. The cost does not grow with the track.
 
         Parameters
         ----------

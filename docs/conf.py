@@ -16,19 +16,21 @@ autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_mock_imports = ["jax", "torch"]
 autodoc_typehints = "none"  # the docstrings give types and shapes
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]  # allows several names on a line
+strip_signature_backslash = True  # keeps the underscore that ends a fitted attribute
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"
 html_title = f"ringpass {release}"
 html_show_copyright = False
+html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # for lines of 100
 
 
 def unlink_shapes(app: Any, doctree: Any) -> None:
-    """In "shape (n, d)" the letters are not the attributes of those names."""
+    """The words of "shape (n, d)" are not the attributes of those names."""
     for node in list(doctree.findall(pending_xref)):
-        if len(node["reftarget"]) == 1:
+        if len(node["reftarget"]) == 1 or node["reftarget"] == "shape":
             node.replace_self(node.children)
 
 

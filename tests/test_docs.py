@@ -3,6 +3,7 @@
 import doctest
 import inspect
 import re
+from collections import ChainMap
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -50,7 +51,9 @@ def public_objects():
         for name in module.__all__:
             value = getattr(module, name)
             yield f"{module.__name__}.{name}", value
-            for member, attribute in vars(value).items() if inspect.isclass(value) else ():
+            bases = value.__mro__ if inspect.isclass(value) else ()
+            own = [vars(base) for base in bases if base.__module__.startswith("ringpass")]
+            for member, attribute in ChainMap(*own).items():
                 is_code = inspect.isroutine(attribute) or isinstance(attribute, property)
                 if is_code and not member.startswith("_"):
                     yield f"{module.__name__}.{name}.{member}", getattr(value, member)

@@ -56,7 +56,10 @@ class Emission(Protocol):
     def update(
         self, parameters: Parameters, statistics: Parameters, frozen: Set[str]
     ) -> Mapping[str, Any]:
-        """Give parameters that explain the `statistics` no worse; the `frozen` ones will stay."""
+        """Give parameters under which the `statistics` are at least as likely: the M-step.
+
+        The parameters named in `frozen` keep their values, whatever is given for them.
+        """
 
 
 def _read_only(array: FloatArray) -> FloatArray:

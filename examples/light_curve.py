@@ -10,6 +10,7 @@ in that order, or headed t, mag and magerr. Without it the star is made up.
 import argparse
 import codecs
 import re
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -30,7 +31,8 @@ def read_star(path: Path) -> np.ndarray:
     rows, columns, width = [], [0, 1, 2], 3
     for number, line in enumerate(text.replace('"', "").splitlines(), 1):
         fields = re.split(r" *[,;\t] *| +", line.strip(" #"))
-        if not rows and not re.match(r"[-+.]?\d", fields[0]):
+        numeric = [bool(re.fullmatch(r"[-+.]?\d[\d.,e+-]*", field, re.I)) for field in fields]
+        if not (rows or numeric[0] or (all(numeric[-2:]) and not line.startswith("#"))):
             named = [[i for i, f in enumerate(fields) if re.fullmatch(n, f, re.I)] for n in NAMES]
             if all(named):
                 columns, width = [found[0] for found in named], len(fields)
@@ -42,6 +44,8 @@ def read_star(path: Path) -> np.ndarray:
             except (ValueError, IndexError):
                 raise ValueError(f"line {number} is {line!r}, not three numbers") from None
     complete = [row for row in rows if np.isfinite(row).all()]
+    if len(complete) < len(rows):
+        print(f"Skipping {len(rows) - len(complete)} incomplete rows", file=sys.stderr)
     if len(complete) < 10:
         raise ValueError(f"it has {len(complete)} complete rows of three numbers, and needs 10")
     return np.array(complete).T

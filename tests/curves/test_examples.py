@@ -70,6 +70,7 @@ def test_an_outline_of_eight_points(tmp_path):
         ("outlines.py", "1 2\n3 4", "outline 1 has 2 of the 5 points"),
         ("outlines.py", "1 2\n1,5;2,5", "line 2 is '1,5;2,5'"),
         ("light_curve.py", "t,mag\n1,2", "line 2 is '1,2'"),
+        ("light_curve.py", "t,mag,magerr\nabout 1,2,3", "line 2 is 'about 1,2,3'"),
         ("light_curve.py", "1,2,3", "has 1 complete rows"),
     ],
 )

@@ -5,6 +5,7 @@ import pickle
 import signal
 import sys
 import threading
+import tracemalloc
 from zoneinfo import ZoneInfo
 
 import dask
@@ -342,3 +343,14 @@ def test_a_curve_refuses_positions_of_another_kind():
         dates(DATES.tz_localize("UTC"))
     with pytest.raises(ValueError, match="level must be"):
         numbers.interval(X, 95)
+
+
+def test_memory_for_each_distinct_phase():
+    x, y = np.random.default_rng(0).random((2, 500_000))
+    tracemalloc.start()
+    try:
+        rp.fit_periodic(x, y, 1, cutoff=0.1)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 320 * len(x)

@@ -21,15 +21,17 @@ def by_blocks(
     work: Callable[[slice, int], FloatArray], rows: int, width: int, block: int, workers: int
 ) -> FloatArray:
     """Stack ``work(some rows, workers)``. Neither the blocks nor the bits depend on `workers`."""
-    result: FloatArray = allocate((rows, width))
     parts = [slice(start, start + block) for start in range(0, rows, block)]
+    if len(parts) == 1:
+        return work(parts[0], workers)
+    result: FloatArray = allocate((rows, width))
 
-    def fill(part: slice, threads: int = 1) -> None:
-        result[part] = work(part, threads)
+    def fill(part: slice) -> None:
+        result[part] = work(part, 1)
 
-    if workers == 1 or len(parts) == 1:
+    if workers == 1:
         for part in parts:
-            fill(part, workers)
+            fill(part)
         return result
     ended = threading.Event()
     pool = ThreadPoolExecutor(workers, initializer=setattr, initargs=(_thread, "ended", ended))

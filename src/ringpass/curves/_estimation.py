@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -43,41 +44,57 @@ def fit_rows(
     design: Design, settings: Settings, y: FloatArray, extra: FloatArray | None, workers: int
 ) -> FloatArray:
     """The table for rows of observations, in the design's order. `extra` is sigma or trials."""
-    table = Table.empty(len(y), design.knots)
-    table["status"] = status = _status(design, settings, y, extra)
+    status = _status(design, settings, y, extra)
     good = np.flatnonzero(status == Status.FITTED)
     if not len(good):
+        table = Table.empty(len(y), design.knots)
+        table["status"] = status
         return table.array
+    design.knots.prepare()
     shape = (1, len(good), -1) if settings.shared else (len(good), 1, -1)
-    arrays = (None if a is None else a[good].reshape(shape) for a in (y, extra))
+    rows = slice(None) if len(good) == len(y) else good
+    arrays = [None if a is None else a[rows].reshape(shape) for a in (y, extra)]
+    values, variances, unit, own, shared = _estimate(design, settings, arrays, workers)
+    # The folded data are gone by now, and the table comes last: each is as large as the ring.
+    states, errors = design.knots.posterior(values, variances, workers)
+    states *= unit[..., None]
+    shared["degrees_of_freedom"] = (errors / variances).sum(axis=1).reshape(shape[:2]).mean(axis=1)
+    table = Table.empty(len(y), design.knots)
+    table["status"], table.variances[rows], table.states[rows] = status, variances, states
+    for name, column in own.items():
+        table[name][rows] = column
+    for name, column in shared.items():
+        table[name][slice(None) if settings.shared else rows] = column
+    return table.array
+
+
+def _estimate(
+    design: Design, settings: Settings, arrays: list[FloatArray | None], workers: int
+) -> tuple[FloatArray, FloatArray, FloatArray, dict[str, Any], dict[str, Any]]:
+    """What the ring of knots observes, with what variances and in what unit; and the table's
+    columns: those of each series, and those that the coordinates of a curve share.
+    """
     family: Family = FAMILIES[settings.family](design, *arrays)
     family.workers = workers
     cutoff, known, mode, found, inflation, deviance = select(
         family, settings.cutoff, settings.correlation, settings.absolute_sigma
     )
     variance = mode.variance * np.where(np.isnan(known) & family.has_scale, found.growth, 1)
-
     penalty, unit = penalty_of(family, slice(None), cutoff), family.unit[:, None]
-    variances = variances_of(mode.weights, penalty).reshape(len(good), -1)
-    states, errors = design.knots.posterior(
-        mode.values.reshape(variances.shape), variances, workers
-    )
-    freedom = (errors / variances).sum(axis=1).reshape(penalty.shape)
-    table.variances[good] = variances
-    table.states[good] = states * unit[..., None]
-    table["level"][good] = family.level.ravel()
-    table["error_scale"][good] = (unit * np.sqrt((variance * inflation)[:, None] / penalty)).ravel()
-    table["status"][good] = np.where(mode.settled, Status.FITTED, Status.UNSETTLED)
-    rows = slice(None) if settings.shared else good
-    table["cutoff"][rows], table["correlation"][rows] = cutoff, found.correlation
-    spread = np.sqrt(variance * family.efficiency)
-    stated = family.stated
-    table["noise_scale"][rows] = (
-        spread * family.unit if stated is None else spread / np.sqrt(stated)
-    )
-    table["degrees_of_freedom"][rows] = freedom.mean(axis=1)
-    table["log_likelihood"][rows] = -0.5 * deviance
-    return table.array
+    variances = variances_of(mode.weights, penalty).reshape(penalty.size, -1)
+    spread, stated = np.sqrt(variance * family.efficiency), family.stated
+    own = {
+        "level": family.level.ravel(),
+        "error_scale": (unit * np.sqrt((variance * inflation)[:, None] / penalty)).ravel(),
+        "status": np.where(mode.settled, Status.FITTED, Status.UNSETTLED),
+    }
+    shared = {
+        "cutoff": cutoff,
+        "correlation": found.correlation,
+        "noise_scale": spread * family.unit if stated is None else spread / np.sqrt(stated),
+        "log_likelihood": -0.5 * deviance,
+    }
+    return mode.values.reshape(variances.shape), variances, unit, own, shared
 
 
 def _status(

@@ -23,7 +23,8 @@ class Design:
         self.visit: IntArray = np.cumsum(fresh, dtype=np.int64) - 1
         self.visit_phases = phases[fresh]
         self.knots, self.knot_of_visit = Knots.through(self.visit_phases, order)
-        self.knot = self.knot_of_visit[self.visit]
+        self.has_ties = not fresh.all()
+        self.knot = self.knot_of_visit[self.visit] if self.has_ties else self.knot_of_visit
 
     def by_visit(self, values: FloatArray) -> FloatArray:
         return fold(values, self.visit, len(self.visit_phases))
@@ -44,8 +45,11 @@ class Folded:
     def __init__(self, design: Design, y: FloatArray, weights: FloatArray) -> None:
         self.design, self.y, self.weights = design, y, weights
         self.coordinates = y.shape[1]
-        self.visit_weights, self.knot_weights = design.by_visit(weights), design.by_knot(weights)
-        self.visit_y = mean_of(design.by_visit(weights * y), self.visit_weights)
+        self.visit_weights, self.visit_y = weights, y
+        if design.has_ties:
+            self.visit_weights = design.by_visit(weights)
+            self.visit_y = mean_of(design.by_visit(weights * y), self.visit_weights)
+        self.knot_weights = design.by_knot(weights)
         self.knot_y = mean_of(design.by_knot(weights * y), self.knot_weights)
         self.visit_roots = np.sqrt(self.visit_weights)
         self.total_weights = self.knot_weights.sum(axis=2)

@@ -42,6 +42,10 @@ class Knots:
     def _ring(self) -> Periodic:
         return Periodic(*kinematic(self.steps, 1.0, self.order), len(self.steps))
 
+    def prepare(self) -> None:
+        """Build the ring now. That briefly takes twice its memory, so it goes before the data."""
+        _ = self._ring
+
     def _observed(self, values: Any, variances: FloatArray) -> tuple[Observed, Any, IntArray]:
         """Also the unit in which each row's states will come, and how many knots it observes.
 
@@ -87,8 +91,9 @@ class Knots:
         states = np.empty((*variances.shape, self.order))
         covariances = np.empty((*states.shape, self.order))
         solve(self._ring, observed, workers, states, covariances)
+        states *= unit[..., None]
         # Beside a gap a million cutoffs long, rounding can exceed an observation's own variance.
-        return states * unit[..., None], np.minimum(covariances[..., 0, 0], variances)
+        return states, np.minimum(covariances[..., 0, 0], variances)
 
     def draw(
         self, variances: FloatArray, size: int, rng: np.random.Generator, workers: int

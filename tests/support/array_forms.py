@@ -1,11 +1,13 @@
-"""The forms in which users hand over arrays. Each must give the values of a clean array."""
+"""The forms in which users hand over arrays. Each must give the values of a clean array.
+
+The wheels' own tests use this module, and have neither xarray nor matplotlib.
+"""
 
 import warnings
+from importlib import import_module
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import sparse
 
 
@@ -96,7 +98,7 @@ ALL_FORMS = FORMS | {
     "masked": _masked,
     "matrix": _matrix,
     "nullable": _nullable,
-    "xarray": lambda array, _: xr.DataArray(array),
+    "xarray": lambda array, _: import_module("xarray").DataArray(array),
 }
 
 # Forms that are no dense array of real numbers. name -> function(float64 array).
@@ -113,5 +115,5 @@ def drawn(ax):
     """The points of a plot."""
     shapes = [line.get_xydata() for line in ax.lines]
     shapes += [area.get_paths()[0].vertices for area in ax.collections]
-    plt.close(ax.figure)
+    import_module("matplotlib.pyplot").close(ax.figure)
     return shapes

@@ -3,11 +3,14 @@
 docs/platforms.md describes the switches.
 """
 
-import multiprocessing
+import gc
 import os
 import re
+import subprocess
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
+from copy import copy
+from functools import cache
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -29,9 +32,6 @@ SANITIZERS = (
     else []
 )
 
-# Cython translates in parallel only where processes start by forking.
-FORKS = multiprocessing.get_start_method() == "fork"
-
 DIRECTIVES = {
     "language_level": 3,
     "boundscheck": CHECKED,
@@ -44,6 +44,16 @@ DIRECTIVES = {
 }
 # Cython modules that hold no loop over nodes or states.
 WRAPPERS = {"_cyutility", "_engine", "_kernels", "_runtime", "capi"}
+# Those of them that a call of a few microseconds passes through.
+HOT_WRAPPERS = {"_common/_runtime", "_dense/_kernels"}
+# These passes take a quarter of GCC's time on the other modules, and do nothing for their loops.
+SPARED_PASSES = """
+    tree-vrp thread-jumps gcse tree-tail-merge crossjumping schedule-insns2 ipa-cp ipa-icf
+    inline-functions inline-functions-called-once partial-inlining
+"""
+# Every back end finishes a Gaussian precision with the scalar kernels, and AVX-512 leaves a few
+# cuts of a sparse ring to the four lanes of AVX2.
+BORROWED = {"gaussian_scalar", "sparse_avx2"}
 
 
 def idle_backends() -> set[str]:
@@ -53,40 +63,84 @@ def idle_backends() -> set[str]:
         return set()
     features = set(cpu.read_text("utf-8").split())
     if {"avx2", "fma"} <= features:
-        return {"scalar"} if "avx512vl" in features else {"scalar", "avx512"}
+        return {"scalar", "avx2" if "avx512vl" in features else "avx512"}
     return {"scalar"} if "asimd" in features else set()
 
 
 IDLE = idle_backends()
 
 
+def backend_of(source: Path) -> str:
+    return source.stem.rpartition("_")[2]
+
+
+def is_idle(source: Path) -> bool:
+    return backend_of(source) in IDLE and source.stem not in BORROWED
+
+
+def optimisation(source: Path) -> list[str]:
+    if CHECKED:
+        # Python's own flags make signed overflow wrap, which would hide it from the sanitizer.
+        return ["-O1", "-g1", "-fno-wrapv"]
+    if is_idle(source):
+        # Below -O2, GCC would leave the upper lanes dirty, which slows the caller's SSE code.
+        return ["-Og", "-g0", "-DRP_COMPACT", *["-mvzeroupper"] * ("avx" in source.stem)]
+    if source.stem == "dynamics_doubled":  # its time goes into calls of four small functions
+        return ["-O1", "-g0"]
+    return ["-O2", "-g0", "-falign-loops=64"]
+
+
 def kernel_flags(source: Path, msvc: bool) -> list[str]:
     """GCC and Clang take their instruction set from a pragma in the file; MSVC needs a flag."""
-    backend = source.stem.split("_")[-1]
     if msvc:
-        arch = {"avx2": ["/arch:AVX2"], "avx512": ["/arch:AVX512"]}.get(backend)
+        arch = {"avx2": ["/arch:AVX2"], "avx512": ["/arch:AVX512"]}.get(backend_of(source))
         # Optimising at link time, as setuptools asks, can move AVX code into baseline functions.
         return ["/std:c11", "/O2", "/GL-", *(arch or []), *(["/W3", "/WX"] if STRICT else [])]
-    warnings = ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Wvla", "-Werror"] if STRICT else []
-    # Python's own flags make signed overflow wrap, which would hide it from the sanitizer.
-    optimise = ["-O1", "-g1", "-fno-wrapv"] if CHECKED else ["-O2", "-g0", "-falign-loops=64"]
-    # Every back end finishes a Gaussian precision with the scalar kernels.
-    if backend in IDLE and source.stem != "gaussian_scalar":
-        optimise += ["-O1", "-DRP_COMPACT"]
+    flags = ["-std=c11", "-fvisibility=hidden", "-fno-math-errno", *optimisation(source)]
+    if STRICT:
+        flags += ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Wvla", "-Werror"]
     if "avx512" in IDLE:
-        optimise += ["-DRP_UNTUNED_AVX512"]
-    return ["-std=c11", "-fvisibility=hidden", "-fno-math-errno", *optimise, *warnings, *SANITIZERS]
+        flags += ["-DRP_UNTUNED_AVX512"]
+    return flags + SANITIZERS
+
+
+def module_flags(source: Path, msvc: bool, gcc: bool) -> list[str]:
+    flags = ["-DPy_LIMITED_API=0x030B0000"] if ABI3 else []
+    if msvc:
+        return flags
+    if CHECKED or f"{source.parent.name}/{source.stem}" in HOT_WRAPPERS:
+        flags += ["-O1"]
+    elif source.stem in WRAPPERS:
+        flags += ["-Og"]
+    else:
+        flags += ["-O2", *(f"-fno-{name}" for name in SPARED_PASSES.split() if gcc)]
+    return [*flags, "-g0", "-Wno-all", *SANITIZERS]
+
+
+def is_gcc(command: list[str]) -> bool:
+    said = subprocess.run([*command, "--version"], capture_output=True).stdout
+    return b"Free Software Foundation" in said
+
+
+@cache
+def included_by(source: Path) -> set[Path]:
+    names = set(re.findall(r'"([\w./]+\.h)"', source.read_text("utf-8")))
+    folders = source.parent, *map(Path, INCLUDE_DIRS)
+    paths = (folder / name for folder in folders for name in names)
+    return {path.resolve() for path in paths if path.exists()}
 
 
 def with_headers(source: Path, found: set[Path]) -> set[Path]:
     """A C file and the project's headers that it includes, directly or not."""
     found.add(source)
-    for name in re.findall(r'"([\w./]+\.h)"', source.read_text("utf-8")):
-        for folder in source.parent, *map(Path, INCLUDE_DIRS):
-            header = (folder / name).resolve()
-            if header.exists() and header not in found:
-                with_headers(header, found)
+    for header in included_by(source) - found:
+        with_headers(header, found)
     return found
+
+
+def longest_first(source: Path) -> tuple[bool, int]:
+    size = sum(path.stat().st_size for path in with_headers(source, set()))
+    return is_idle(source), -size
 
 
 class BuildWithKernels(build_ext):
@@ -94,30 +148,49 @@ class BuildWithKernels(build_ext):
         msvc = self.compiler.compiler_type == "msvc"
         if msvc and not self.compiler.initialized:
             self.compiler.initialize()
-        # The back ends' files take longest, so they start first.
-        sources = sorted(KERNELS.rglob("*.c"), key=lambda path: ("_avx" not in path.stem, path))
+        gcc = not msvc and is_gcc(self.compiler.compiler_so)
         with ThreadPoolExecutor(os.cpu_count()) as pool:
-            objects = list(pool.map(self.compile_kernel, sources))
+            kernels = [
+                pool.submit(self.compile, source, kernel_flags(source, msvc))
+                for source in sorted(KERNELS.rglob("*.c"), key=longest_first)
+            ]
+            # Cython translates while the kernels compile.
+            modules = {
+                name: pool.submit(self.compile, source, module_flags(source, msvc, gcc))
+                for name, source in self.translate().items()
+            }
+        objects = sorted(kernel.result() for kernel in kernels)
         library = self.compiler.library_filename("ringpass", output_dir=self.build_temp)
         # Updating an archive goes by base name, and several objects share theirs.
         Path(library).unlink(missing_ok=True)
         self.compiler.create_static_lib(objects, "ringpass", output_dir=self.build_temp)
         for extension in self.extensions:
-            extension.extra_objects = [library]
-            extension.depends += objects
+            # Only linking is left, and it is all that a change to a kernel repeats.
+            own = modules[extension.name].result()
+            linked = copy(extension)
+            linked.sources, linked.extra_objects = [], [own, library]
+            linked.depends = [own, *objects]
             if not msvc:
-                extension.libraries = ["m"]
-                quick = CHECKED or extension.name.rpartition(".")[2] in WRAPPERS
-                extension.extra_compile_args = ["-O1" if quick else "-O2", "-g0", *SANITIZERS]
-                extension.extra_link_args = SANITIZERS
-        self.parallel = os.cpu_count()
-        super().build_extensions()
+                linked.libraries, linked.extra_link_args = ["m"], SANITIZERS
+            self.build_extension(linked)
 
-    def compile_kernel(self, source: Path) -> str:
+    def translate(self) -> dict[str, Path]:
+        """The C file of each module."""
+        gc.disable()  # collecting would take a fifth of Cython's time
+        translated = cythonize(
+            [Extension(module.name, list(module.sources)) for module in self.extensions],
+            build_dir=f"{BUILD}/cython",
+            include_path=["src"],
+            compiler_directives=DIRECTIVES,
+            shared_utility_qualified_name="ringpass._cyutility",
+        )
+        gc.enable()
+        return {module.name: Path(module.sources[0]) for module in translated}
+
+    def compile(self, source: Path, flags: list[str]) -> str:
         (target,) = self.compiler.object_filenames([str(source)], output_dir=self.build_temp)
         newest = max(path.stat().st_mtime for path in with_headers(source, set()))
         if self.force or not os.path.exists(target) or os.path.getmtime(target) < newest:
-            flags = kernel_flags(source, self.compiler.compiler_type == "msvc")
             self.compiler.compile(
                 [str(source)], self.build_temp, include_dirs=INCLUDE_DIRS, extra_postargs=flags
             )
@@ -125,27 +198,15 @@ class BuildWithKernels(build_ext):
 
 
 def extension(source: Path) -> Extension:
-    return Extension(
-        ".".join(source.relative_to("src").with_suffix("").parts),
-        [source.as_posix()],
-        include_dirs=INCLUDE_DIRS,
-        define_macros=[("Py_LIMITED_API", "0x030B0000")] if ABI3 else [],
-        py_limited_api=ABI3,
-    )
+    name = ".".join(source.relative_to("src").with_suffix("").parts)
+    return Extension(name, [source.as_posix()], py_limited_api=ABI3)
 
 
 # Cython generates this module. It holds the memoryview support that each would otherwise compile.
 shared = extension(PACKAGE / "_cyutility.c")
 
 setup(
-    ext_modules=cythonize(
-        [shared, *map(extension, sorted(PACKAGE.rglob("*.pyx")))],
-        build_dir=f"{BUILD}/cython",
-        include_path=["src"],
-        compiler_directives=DIRECTIVES,
-        nthreads=os.cpu_count() if FORKS else 0,
-        shared_utility_qualified_name=shared.name,
-    ),
+    ext_modules=[shared, *map(extension, sorted(PACKAGE.rglob("*.pyx")))],
     cmdclass={"build_ext": BuildWithKernels},
     options={"build": {"build_base": BUILD}, "bdist_wheel": {"py_limited_api": ABI3 and "cp311"}},
 )

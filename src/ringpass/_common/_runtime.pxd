@@ -11,7 +11,7 @@ cdef class Call:
     cdef object error
     cdef object memory
     cdef void *small_memory
-    cdef void *crew
+    cdef void *pool
 
     cdef void *workspace(self, int64_t size) except NULL
     cdef int finish(self, int status) except -1

@@ -46,10 +46,10 @@ cdef extern from * nogil:
     #include <time.h>
     #ifdef _WIN32
     __declspec(dllimport) int __stdcall SwitchToThread(void);
-    #define give_way SwitchToThread
+    #define yield_thread SwitchToThread
     #else
     #include <sched.h>
-    #define give_way sched_yield
+    #define yield_thread sched_yield
     #endif
     static double seconds_now(void) {
         struct timespec now;
@@ -62,13 +62,13 @@ cdef extern from * nogil:
     }
     """
     double seconds_now()
-    int give_way()
+    int yield_thread()
 
 
 # Looking for signals takes the GIL, which can mean a wait of 5 ms.
 cdef double SECONDS_BETWEEN_CHECKS = 0.1
 # Waking a sleeping core can take a fifth of this, and the serial parts of a call are shorter.
-cdef double SECONDS_AWAKE = 0.001
+cdef double SECONDS_SPINNING = 0.001
 # Above this NumPy allocates, because it asks the system for huge pages.
 cdef int64_t SMALL_WORKSPACE = 1 << 20
 
@@ -127,7 +127,7 @@ cdef class Call:
     """One call into the kernels."""
 
     def __dealloc__(self):
-        dismiss(self)
+        join_threads(self)
         free(self.small_memory)
 
     cdef void *workspace(self, int64_t size) except NULL:
@@ -147,7 +147,7 @@ cdef class Call:
 
     cdef int finish(self, int status) except -1:
         """Raise what stopped the call. Statuses about the data come back for the caller to name."""
-        dismiss(self)
+        join_threads(self)
         if self.error is not None:
             error, self.error = self.error, None
             raise error
@@ -189,43 +189,43 @@ cdef int poll(void *user) noexcept nogil:
 
 # Threads last for one call, so none is missing after a fork and nested pools cannot deadlock. They
 # never take the GIL, and the caller does not wait for them to start.
-cdef struct Helper:
-    Crew *crew
+cdef struct Thread:
+    ThreadPool *pool
     PyThread_type_lock asked, answered  # each is released by one side and acquired by the other
 
 
-cdef struct Crew:
+cdef struct ThreadPool:
     PyThread_type_lock lock
-    rp_task task  # NULL tells the helpers to leave
+    rp_task task  # NULL tells the threads to exit
     void *argument
     int64_t taken, count
     int status, started
-    Helper *helpers
+    Thread *threads
 
 
-cdef void work(Crew *crew, int worker) noexcept nogil:
+cdef void run_tasks(ThreadPool *pool, int worker) noexcept nogil:
     """Tasks go to whichever thread is free, which balances unequal ones."""
     cdef int64_t index
     cdef int status = RP_OK
     while True:
-        wait_for(crew.lock, NULL)
-        if crew.status == RP_OK:
-            crew.status = status
-        index = crew.taken if crew.status == RP_OK else crew.count
-        crew.taken += 1
-        PyThread_release_lock(crew.lock)
-        if index >= crew.count:
+        wait_for(pool.lock, NULL)
+        if pool.status == RP_OK:
+            pool.status = status
+        index = pool.taken if pool.status == RP_OK else pool.count
+        pool.taken += 1
+        PyThread_release_lock(pool.lock)
+        if index >= pool.count:
             return
-        status = crew.task(crew.argument, index, worker)
+        status = pool.task(pool.argument, index, worker)
 
 
 cdef void wait_for(PyThread_type_lock lock, void *call) noexcept nogil:
     """Acquire a lock, spinning at first. Given the call, it passes Ctrl-C on to the tasks."""
     if PyThread_acquire_lock(lock, 0):
         return
-    cdef double bedtime = seconds_now() + SECONDS_AWAKE
-    while seconds_now() < bedtime:
-        give_way()
+    cdef double deadline = seconds_now() + SECONDS_SPINNING
+    while seconds_now() < deadline:
+        yield_thread()
         if PyThread_acquire_lock(lock, 0):
             return
     while PyThread_acquire_lock_timed(lock, 20_000, 0) != 1:
@@ -233,15 +233,15 @@ cdef void wait_for(PyThread_type_lock lock, void *call) noexcept nogil:
             poll(call)
 
 
-cdef void serve(void *argument) noexcept nogil:
-    cdef Helper *helper = <Helper *>argument
-    cdef bint staying = True
-    while staying:
-        wait_for(helper.asked, NULL)
-        staying = helper.crew.task != NULL
-        if staying:
-            work(helper.crew, 1 + <int>(helper - helper.crew.helpers))
-        PyThread_release_lock(helper.answered)
+cdef void thread_main(void *argument) noexcept nogil:
+    cdef Thread *thread = <Thread *>argument
+    cdef bint running = True
+    while running:
+        wait_for(thread.asked, NULL)
+        running = thread.pool.task != NULL
+        if running:
+            run_tasks(thread.pool, 1 + <int>(thread - thread.pool.threads))
+        PyThread_release_lock(thread.answered)
 
 
 cdef PyThread_type_lock held_lock() noexcept nogil:
@@ -256,49 +256,49 @@ cdef void free_lock(PyThread_type_lock lock) noexcept nogil:
         PyThread_free_lock(lock)
 
 
-cdef void hire(Crew *crew, int wanted) noexcept with gil:
-    """Start more helpers. If the system has none to give, the result is the same with fewer."""
-    cdef Helper *helper
-    while crew.started < wanted:
-        helper = crew.helpers + crew.started
-        helper[0] = Helper(crew, held_lock(), held_lock())
+cdef void start_threads(ThreadPool *pool, int wanted) noexcept with gil:
+    """Start more threads. If the system has none to give, the result is the same with fewer."""
+    cdef Thread *thread
+    while pool.started < wanted:
+        thread = pool.threads + pool.started
+        thread[0] = Thread(pool, held_lock(), held_lock())
         if (
-            helper.asked == NULL
-            or helper.answered == NULL
-            or PyThread_start_new_thread(serve, helper) == <unsigned long>-1
+            thread.asked == NULL
+            or thread.answered == NULL
+            or PyThread_start_new_thread(thread_main, thread) == <unsigned long>-1
         ):
-            free_lock(helper.asked)
-            free_lock(helper.answered)
+            free_lock(thread.asked)
+            free_lock(thread.answered)
             return
-        crew.started += 1
+        pool.started += 1
 
 
-cdef void dismiss(Call call) noexcept:
-    cdef Crew *crew = <Crew *>call.crew
+cdef void join_threads(Call call) noexcept:
+    cdef ThreadPool *pool = <ThreadPool *>call.pool
     cdef int i
-    if crew == NULL:
+    if pool == NULL:
         return
-    call.crew = NULL
-    crew.task = NULL
-    for i in range(crew.started):
-        PyThread_release_lock(crew.helpers[i].asked)
-    for i in range(crew.started):
-        wait_for(crew.helpers[i].answered, NULL)
-        free_lock(crew.helpers[i].asked)
-        free_lock(crew.helpers[i].answered)
-    free_lock(crew.lock)
-    free(crew)
+    call.pool = NULL
+    pool.task = NULL
+    for i in range(pool.started):
+        PyThread_release_lock(pool.threads[i].asked)
+    for i in range(pool.started):
+        wait_for(pool.threads[i].answered, NULL)
+        free_lock(pool.threads[i].asked)
+        free_lock(pool.threads[i].answered)
+    free_lock(pool.lock)
+    free(pool)
 
 
-cdef Crew *new_crew(int workers) noexcept nogil:
-    cdef Crew *crew = <Crew *>calloc(1, sizeof(Crew) + workers * sizeof(Helper))
-    if crew == NULL:
+cdef ThreadPool *new_pool(int workers) noexcept nogil:
+    cdef ThreadPool *pool = <ThreadPool *>calloc(1, sizeof(ThreadPool) + workers * sizeof(Thread))
+    if pool == NULL:
         return NULL
-    crew.helpers = <Helper *>(crew + 1)
-    crew.lock = PyThread_allocate_lock()
-    if crew.lock != NULL:
-        return crew
-    free(crew)
+    pool.threads = <Thread *>(pool + 1)
+    pool.lock = PyThread_allocate_lock()
+    if pool.lock != NULL:
+        return pool
+    free(pool)
     return NULL
 
 
@@ -308,22 +308,22 @@ cdef int spread(
     cdef int64_t index
     cdef int i, status = RP_OK
     workers = min(workers, (<Call>user).options.workers)
-    if workers > 1 and (<Call>user).crew == NULL:
-        (<Call>user).crew = new_crew((<Call>user).options.workers)
-    cdef Crew *crew = <Crew *>(<Call>user).crew
-    if crew == NULL:
+    if workers > 1 and (<Call>user).pool == NULL:
+        (<Call>user).pool = new_pool((<Call>user).options.workers)
+    cdef ThreadPool *pool = <ThreadPool *>(<Call>user).pool
+    if pool == NULL:
         for index in range(count):
             status = status or task(argument, index, 0)
         return status
-    if crew.started < workers - 1:
-        hire(crew, workers - 1)
-    cdef int helpers = min(workers - 1, crew.started)
-    crew.task, crew.argument, crew.count, crew.taken, crew.status = task, argument, count, 0, RP_OK
-    for i in range(helpers):
-        PyThread_release_lock(crew.helpers[i].asked)
-    work(crew, 0)
-    for i in range(helpers):
-        # A helper that has not seen the request yet need not be waited for.
-        if not PyThread_acquire_lock(crew.helpers[i].asked, 0):
-            wait_for(crew.helpers[i].answered, user)
-    return crew.status
+    if pool.started < workers - 1:
+        start_threads(pool, workers - 1)
+    cdef int threads = min(workers - 1, pool.started)
+    pool.task, pool.argument, pool.count, pool.taken, pool.status = task, argument, count, 0, RP_OK
+    for i in range(threads):
+        PyThread_release_lock(pool.threads[i].asked)
+    run_tasks(pool, 0)
+    for i in range(threads):
+        # A thread that has not seen the request yet need not be waited for.
+        if not PyThread_acquire_lock(pool.threads[i].asked, 0):
+            wait_for(pool.threads[i].answered, user)
+    return pool.status

@@ -71,20 +71,18 @@ class Edges(Potentials, Protocol):
         """The log partition function, in memory that does not grow with the ring."""
 
     def smooth(
-        self, batch: Batch, marginals: FloatArray, pairs: str | None, out: Any, workers: int
-    ) -> tuple[FloatArray, Any]:
-        """Give the log partition and the pairs; `out` is the caller's unchecked buffer for them."""
-
-    def log_smooth(
         self,
         batch: Batch,
         marginals: FloatArray,
-        log_marginals: FloatArray,
+        log_marginals: FloatArray | None,
         pairs: str | None,
         out: Any,
         workers: int,
     ) -> tuple[FloatArray, Any]:
-        """As `smooth`, and fill `log_marginals`, each within 1e-9 however small."""
+        """Give the log partition and the pairs; `out` is the caller's unchecked buffer for them.
+
+        Each of `log_marginals` is within 1e-9, however small.
+        """
 
     def smooth_short(self, log_evidence: object) -> tuple[FloatArray, float] | None:
         """Marginals and log partition with little Python, or None to decline."""

@@ -181,9 +181,7 @@ class Engines:
     ) -> tuple[FloatArray, Any]:
         """The log partitions, and the pairs in the engine's own form: dense ones are in `out`."""
         if _reads(engine, batch):
-            if log_marginals is None:
-                return engine.smooth(batch, marginals, pairs, out, workers)
-            return engine.log_smooth(batch, marginals, log_marginals, pairs, out, workers)
+            return engine.smooth(batch, marginals, log_marginals, pairs, out, workers)
         logs = []
         for rings, nodes, block in self._blocks(engine, batch):
             by_node = batch.node_shape, nodes, block.node_shape

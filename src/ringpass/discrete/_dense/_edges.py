@@ -245,11 +245,6 @@ class DenseEdges(Edges):
         return self._model.smooth(self._rings(batch), None, None, None, None, workers)
 
     def smooth(
-        self, batch: Batch, marginals: FloatArray, pairs: str | None, out: Any, workers: int
-    ) -> tuple[FloatArray, Any]:
-        return self.log_smooth(batch, marginals, None, pairs, out, workers)
-
-    def log_smooth(
         self,
         batch: Batch,
         marginals: FloatArray,

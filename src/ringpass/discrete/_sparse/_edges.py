@@ -239,11 +239,6 @@ class SparseEdges(Edges):
         return self.model.log_partition(batch, workers)
 
     def smooth(
-        self, batch: Batch, marginals: FloatArray, pairs: str | None, out: Any, workers: int
-    ) -> tuple[FloatArray, Any]:
-        return self.log_smooth(batch, marginals, None, pairs, out, workers)
-
-    def log_smooth(
         self,
         batch: Batch,
         marginals: FloatArray,

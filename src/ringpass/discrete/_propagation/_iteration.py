@@ -1,22 +1,21 @@
-"""Loopy belief propagation: set up the messages, iterate until each ring settles, report."""
+"""Iterate in rounds until each ring's messages converge, then form the beliefs."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
-from .. import kernels
-from .._common._arguments import as_count, as_number, check_choice
-from .._common._arrays import FloatArray, IntArray, as_nonnegative, first_true, place
-from .._common._errors import ConvergenceWarning
-from .._common._logmatrix import log_of
-from ._batch import Batch
-from ._dense._schedule import finish_beliefs, scale_evidence
-from ._edges import Edges
-from ._results import Propagation
+from ..._common._arguments import as_count, as_number, check_choice
+from ..._common._arrays import FloatArray, IntArray, first_true
+from ..._common._logmatrix import log_of
+from .._batch import Batch
+from .._dense._schedule import finish_beliefs, scale_evidence
+from .._edges import Edges
+from .._results import Propagation
+from ._convergence import gather_residuals, warn_unconverged
+from ._messages import initial_messages
 
 _DEFAULT_ITERATIONS = {"sweep": 1_000, "parallel": 10_000}
 _SMALLEST_PLAIN_MESSAGE = 1e-100
@@ -38,7 +37,7 @@ def propagate(
     check_choice("schedule", schedule, ("sweep", "parallel"))
     tol = as_number("tol", tol, 0)
     limit = _DEFAULT_ITERATIONS[schedule] if max_iter is None else as_count("max_iter", max_iter)
-    forward, backward = _initial_messages(initial, batch.values.shape)
+    forward, backward = initial_messages(initial, batch.values.shape)
     log = not edges.mixing or (
         initial is not None
         and min(forward.min(initial=1), backward.min(initial=1)) < _SMALLEST_PLAIN_MESSAGE
@@ -50,7 +49,7 @@ def propagate(
     suspect = scale_evidence(batch.values.reshape(rows), evidence.reshape(rows), log)
     possible = np.ones(batch.count, bool)
     if suspect or not edges.mixing:
-        # Messages can settle on an impossible ring, so only exact inference can tell.
+        # Messages can converge on an impossible ring, so only exact inference can tell.
         log_partition = edges.log_partition(batch, workers)
         batch.check_possible(log_partition, on_impossible)
         possible = log_partition > -math.inf
@@ -79,10 +78,10 @@ def propagate(
         for array in messages:
             array[batch.per_node(~possible)] = np.nan
 
-    residuals, iterations, last = _gather(rounds, batch.count)
+    residuals, iterations, last = gather_residuals(rounds, batch.count)
     converged = last <= tol
     if tol and (possible & ~converged).any():
-        _warn(batch, np.flatnonzero(possible & ~converged), last, limit, tol)
+        warn_unconverged(batch, np.flatnonzero(possible & ~converged), last, limit, tol)
     single = not batch.shape
     return Propagation(
         beliefs,
@@ -94,57 +93,8 @@ def propagate(
     )
 
 
-def _initial_messages(initial: Any, shape: tuple[int, ...]) -> tuple[FloatArray, FloatArray]:
-    if initial is None:
-        return np.full(shape, 1 / shape[-1]), np.full(shape, 1 / shape[-1])
-    try:
-        forward, backward = initial
-    except (TypeError, ValueError):
-        raise ValueError("initial must be a pair of arrays, (forward, backward)") from None
-    return _as_messages("initial[0]", forward, shape), _as_messages("initial[1]", backward, shape)
-
-
-def _as_messages(name: str, value: Any, shape: tuple[int, ...]) -> FloatArray:
-    given = as_nonnegative(name, value)
-    try:
-        messages = np.array(np.broadcast_to(given, shape), order="C")
-    except ValueError:
-        raise ValueError(f"{name} must broadcast to {shape}, but has shape {given.shape}") from None
-    empty = ~messages.any(axis=-1)
-    if empty.any():
-        raise ValueError(f"{place(name, first_true(empty))} is all zero, so it is not a message")
-    kernels.normalize(messages)
-    return messages
-
-
 def _vanished(batch: Batch, ring: Any) -> ValueError:
     return ValueError(
         f"the zeros in initial leave no state that {batch.ring_name(int(ring))} allows; "
         "start from positive messages"
-    )
-
-
-def _gather(
-    rounds: list[tuple[IntArray, FloatArray]], count: int
-) -> tuple[FloatArray, IntArray, FloatArray]:
-    """Each ring's residuals, their number, and the last of them."""
-    residuals = np.full((count, 1 + sum(moved.shape[1] for _, moved in rounds)), np.nan)
-    start = 1
-    for rings, moved in rounds:
-        residuals[rings, start : start + moved.shape[1]] = moved
-        start += moved.shape[1]
-    iterations = np.count_nonzero(residuals >= 0, axis=1).astype(np.int64)
-    last = residuals[np.arange(count), iterations]
-    return residuals[:, 1 : 1 + iterations.max(initial=0)].copy(), iterations, last
-
-
-def _warn(batch: Batch, unsettled: IntArray, last: FloatArray, limit: int, tol: float) -> None:
-    ring = int(unsettled[0])
-    warnings.warn(
-        f"belief propagation on {batch.ring_name(ring)}"
-        + (f" and {len(unsettled) - 1} more" if len(unsettled) > 1 else "")
-        + f" stopped after {limit} iterations with residual {last[ring]:.3g}, above tol={tol:g}; "
-        "diagnose() tells whether more would help, and smooth() is exact",
-        ConvergenceWarning,
-        stacklevel=4,
     )

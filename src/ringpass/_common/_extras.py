@@ -1,7 +1,14 @@
 """Optional dependencies."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
+
+
+def is_a(value: Any, package: str, name: str) -> bool:
+    """Whether `value` is of a class, which it cannot be unless the package has been imported."""
+    return isinstance(value, getattr(sys.modules.get(package), name, ()))
 
 
 @contextmanager

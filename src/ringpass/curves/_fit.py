@@ -11,13 +11,14 @@ import numpy as np
 from .._common._arguments import as_flag, as_number, as_workers, check_choice
 from .._common._arrays import FloatArray, as_observations, first_true, place
 from .._common._errors import ConvergenceWarning, warn
+from .._common._extras import is_a
 from ._blocks import by_blocks
 from ._cycle import Cycle, read_positions
 from ._estimation import Settings, Status, fit_rows
 from ._families import FAMILIES
 from ._folded import Design
 from ._knots import Knots
-from ._labels import Labels, axis_index, is_a, is_lazy, series_name
+from ._labels import Labels, axis_index, is_lazy, series_name
 from ._spline import PeriodicSpline
 from ._table import Table, width_of
 from ._whittaker import as_order

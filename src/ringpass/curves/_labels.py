@@ -12,14 +12,10 @@ from typing import Any
 import numpy as np
 
 from .._common._arguments import as_count, check_choice
+from .._common._extras import is_a
 
 _PACKAGES = {"Series": "pandas", "DataFrame": "pandas", "DataArray": "xarray"}
 _NAMES = "kind", "name", "along", "dims", "stacked"
-
-
-def is_a(value: Any, package: str, name: str) -> bool:
-    """Whether `value` is of a class, which it cannot be unless the package has been imported."""
-    return isinstance(value, getattr(sys.modules.get(package), name, ()))
 
 
 def is_lazy(value: Any) -> bool:

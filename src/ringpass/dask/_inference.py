@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import copy
 import math
-import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
+from .._common._extras import is_a
 from ..discrete import Decoding, DiscreteRing, Smoothing
 from ..gaussian import GaussianPosterior, GaussianRing
 from ..gaussian._observed import noise_of_block
@@ -20,8 +20,7 @@ _PER_RING = {"log_likelihood", "log_partition", "log_weight", "pair_counts"}
 
 
 def is_estimator(model: Any) -> bool:
-    learn = sys.modules.get("ringpass.learn")
-    return learn is not None and isinstance(model, learn.RingHMM)
+    return is_a(model, "ringpass.learn", "RingHMM")
 
 
 def covariates_beside(X: Any, covariates: Any) -> Any:

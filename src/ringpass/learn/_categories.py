@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import numbers
-import sys
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._common._arrays import FloatArray, as_observations, is_missing, place
+from .._common._extras import is_a
 from ._emissions import by_column
 
 # Whole numbers index the table of probabilities themselves, unless it would be vast and empty.
@@ -83,12 +83,12 @@ def as_labels(items: Sequence[Any]) -> Any:
 
 def declared_categories(X: Any) -> dict[int, Any]:
     """The categories of each pandas column that has them."""
-    pandas = sys.modules.get("pandas")
-    if pandas is None:
-        return {}
-    kinds = X.dtypes if isinstance(X, pandas.DataFrame) else [getattr(X, "dtype", None)]
-    kinds = enumerate(kinds)
-    return {j: k.categories.tolist() for j, k in kinds if isinstance(k, pandas.CategoricalDtype)}
+    kinds = X.dtypes if is_a(X, "pandas", "DataFrame") else [getattr(X, "dtype", None)]
+    return {
+        j: kind.categories.tolist()
+        for j, kind in enumerate(kinds)
+        if is_a(kind, "pandas", "CategoricalDtype")
+    }
 
 
 def encoded(table: Any, columns: list[int], categories: Sequence[Any], lenient: bool) -> FloatArray:

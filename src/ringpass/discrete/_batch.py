@@ -139,7 +139,7 @@ class Batch:
         """Raise for the first ring whose logarithm is -inf, unless such rings are to be marked."""
         if on_impossible == "mark" or self.count == 0:
             return
-        if (logs.item() if self.count == 1 else logs.min()) > -math.inf:
+        if logs.item(logs.argmin()) > -math.inf:
             return
         impossible = logs == -math.inf
         ring = int(np.argmax(impossible))

@@ -43,6 +43,9 @@ class Engines:
     def __init__(self, given: Potentials, forced: str | None = None) -> None:
         self.given, self.forced = given, forced
         self.own: Edges = given.engine
+        # Edges without zeros stay dense. A model that is built for one call should not have to ask.
+        if forced is None and self.own.mixing and isinstance(self.own, DenseEdges):
+            self.sums = self.maxima = self.own
 
     @cached_property
     def _has_one_matrix(self) -> bool:
@@ -201,6 +204,8 @@ class Engines:
         workers: int,
     ) -> tuple[FloatArray, Any]:
         own, engine = self.own, self.sums
+        if engine is own and batch.columns is None and isinstance(own, DenseEdges):
+            return engine.smooth(batch, marginals, log_marginals, pairs, out, workers)
         if isinstance(own, SparseEdges):
             if out is not None:
                 raise ValueError("out[1] must be None: the pairs of sparse edges come back sparse")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -103,6 +104,8 @@ def _differentiable(operation: Operation, operator: Any, keep: Any, backward: An
         setup_context = staticmethod(keep)
 
     Function.backward = staticmethod(backward)  # type: ignore[method-assign]
+    # Each call of `apply` asks for the signature, which takes longer to find than a small batch.
+    Function.forward.__signature__ = inspect.signature(Function.forward)  # type: ignore[attr-defined]
     Function.__name__ = operation.name
 
     def call(*arguments: Any) -> Any:

@@ -5,14 +5,22 @@ import functools
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from support.discrete import log, multiply_ring, recurse_ring, scan_ring, stack
-from support.random_rings import Problem, errors_against, mixing_problem, paths_of, random_problem
+from support.discrete import log, multiply_ring, recurse_chain, recurse_ring, scan_ring, stack
+from support.random_rings import (
+    Problem,
+    errors_against,
+    mixing_problem,
+    paths_of,
+    random_log_edges,
+    random_problem,
+)
 
 import ringpass as rp
 
 pytestmark = pytest.mark.usefixtures("backend")
 
 PIECES = {"tile pieces", "plain pieces"}
+ON_OWN_MATRICES = {"forgets", "plain pieces", "kept matrices"}
 
 
 def sticky(states, leave=0.1, seed=0):
@@ -43,12 +51,13 @@ def solved(rings, n, states, *kind):
     ("case", "expected"),
     [
         ((1, 4000, 2, "sticky", "moderate"), {"forgets", "tile pieces"}),
-        ((1, 300, 14, "dense", "moderate", "stacked"), {"forgets", "plain pieces"}),
-        ((1, 300, 14, "one tiny", "moderate", "stacked"), {"forgets", "plain pieces"}),
+        ((1, 300, 14, "dense", "moderate", "stacked"), ON_OWN_MATRICES),
+        ((1, 300, 14, "one tiny", "moderate", "stacked"), ON_OWN_MATRICES),
         ((1, 800, 4, "periodic", "moderate"), {"transfer"}),
         ((32, 20, 3, "sticky", "moderate"), {"group"}),
         ((32, 20, 3, "one tiny", "moderate"), {"group"}),
         ((16, 40, 22, "dense", "moderate", "chain"), {"group"}),
+        ((9, 12, 65, "dense", "moderate", "chain"), {"group", "abreast"}),
         ((16, 6, 34, "identity", "weak"), {"group", "plain terms"}),
         ((1, 20, 9, "sticky", "weak"), {"plain terms"}),
         ((1, 20, 9, "banded", "weak"), {"plain terms"}),
@@ -177,6 +186,53 @@ def test_each_stacked_edge_has_its_own_scale(log_edges, states):
     result, paths = paths_of(ring.smooth, evidence)
     answer = multiply_ring(logs, evidence)
     assert ring._edges.mixing
-    assert paths[0] - PIECES == {"forgets"}
+    assert paths[0] - PIECES - {"kept matrices"} == {"forgets"}
     assert_allclose(result.marginals, answer.marginals, rtol=1e-11)
     assert_allclose(result.log_partition, answer.log_partition + scales.sum(), atol=1e-10, rtol=0)
+
+
+@functools.cache
+def with_own_matrices(n, states, edges):
+    rng = np.random.default_rng(n)
+    logs = random_log_edges(rng, edges, states, (n,)) + 30 * noise(n, 1, 1)
+    evidence = 2 * noise(n, states)
+    return logs, evidence, recurse_ring(logs, evidence)
+
+
+@pytest.mark.parametrize("log_edges", [False, True])
+@pytest.mark.parametrize(
+    ("n", "states", "edges"),
+    [(2300, 8, "dense"), (301, 13, "one tiny"), (150, 17, "dense")],
+)
+def test_two_walkers_share_the_matrices_of_a_stack(n, states, edges, log_edges):
+    """Rows of a matrix have no padding there, so a vector reaches into the next row or matrix."""
+    logs, evidence, answer = with_own_matrices(n, states, edges)
+    ring = rp.DiscreteRing.from_log(logs) if log_edges else rp.DiscreteRing(np.exp(logs))
+    result, paths = paths_of(ring.smooth, evidence, "each")
+    assert "kept matrices" in paths[0]
+    assert_allclose(result.marginals, answer.marginals, atol=1e-11, rtol=0)
+    assert_allclose(result.pair_marginals, answer.pairs, atol=1e-11, rtol=0)
+    assert_allclose(result.log_partition, answer.log_partition, atol=1e-10, rtol=0)
+    assert_array_equal(ring.smooth(evidence, "each", workers=2).marginals, result.marginals)
+
+
+def test_a_stack_too_large_to_keep_is_loaded_by_each_walker():
+    logs, evidence = noise(89, 81, 81), noise(90, 81)
+    ring = rp.DiscreteRing.from_log(logs, np.zeros((81, 81)))
+    result, paths = paths_of(ring.smooth, evidence, "transitions")
+    answer = recurse_chain(logs, evidence)
+    assert paths == [{"plain pieces"}]
+    assert_allclose(result.marginals, answer.marginals, rtol=1e-11)
+    assert_allclose(result.pair_counts, answer.pairs.sum(axis=0), rtol=1e-11)
+    assert_allclose(result.log_partition, answer.log_partition, rtol=1e-14)
+
+
+@pytest.mark.parametrize("log_edges", [False, True])
+def test_one_stacked_edge_of_zeros_makes_a_ring_impossible(log_edges):
+    logs = noise(300, 14, 14)
+    logs[200] = -np.inf
+    ring = rp.DiscreteRing.from_log(logs) if log_edges else rp.DiscreteRing(np.exp(logs))
+    result, paths = paths_of(ring.smooth, noise(300, 14), on_impossible="mark")
+    assert "kept matrices" in paths[0]
+    assert result.log_partition == ring.log_likelihood(noise(300, 14)) == -np.inf
+    assert np.isnan(result.marginals).all()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 from scipy.stats import chi2
-from support.discrete import BASE_EDGES, BASE_EVIDENCE, configurations, log_weight
+from support.discrete import BASE_EDGES, BASE_EVIDENCE, configurations, log_weight, recurse_chain
 from support.random_rings import paths_of, random_log_edges, random_problem
 
 import ringpass as rp
@@ -41,6 +41,25 @@ def test_long_ring_has_the_right_pair_frequencies():
     moves = 3 * draws + np.roll(draws, -1, axis=1)
     found = (moves[..., None] == np.arange(9)).mean(axis=0).reshape(pairs.shape)
     assert np.all(np.abs(found - pairs) < 5 * np.sqrt((pairs + 1e-3) / 5000))
+
+
+@pytest.mark.parametrize("states", [2, 3, 4, 5, 8, 9])
+@pytest.mark.parametrize(("edges", "layout"), [("zeros", "chain"), ("dense", "stacked")])
+def test_each_state_inverts_its_running_sum(backend, states, edges, layout):
+    """Given the next state, a node's uniform number picks its own; never one of weight zero."""
+    rng, n = np.random.default_rng(states), 700
+    moves = random_log_edges(rng, edges, states, (n - 1,) if layout == "stacked" else ())
+    moves[..., 0, :] = moves[..., :, 0] = moves.max()
+    evidence = np.where(rng.random((n, states)) < 0.3, -np.inf, rng.normal(size=(n, states)))
+    evidence[:, 0] = 0
+    ring = rp.DiscreteRing.from_log(moves, np.zeros((states, states)))
+    draw, paths = paths_of(ring.sample, evidence, rng=5)
+    lanes = {"scalar": 1, "neon": 2, "avx2": 4, "avx512": 8}[backend]
+    assert ("drawn by table" in paths[0]) == (states <= lanes)
+    weights = recurse_chain(moves, evidence).pairs[np.arange(n - 1), :, draw[1:]]
+    sums = np.cumsum(weights, axis=1)
+    bars = np.random.default_rng(5).random((n, 1))[:-1] * sums[:, -1:]
+    assert_array_equal(draw[:-1], (sums <= bars).sum(axis=1))
 
 
 def test_shapes_and_seeds():

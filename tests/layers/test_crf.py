@@ -30,10 +30,11 @@ def with_large_scores(crf):
 
 @pytest.mark.parametrize("batch_first", [True, False])
 @pytest.mark.parametrize("lengths", [[30, 1, 2, 17, 30], [6] * 3, [1]])
-def test_a_chain_agrees_with_pytorch_crf(batch_first, lengths):
-    emissions, tags, mask = (x if batch_first else x.swapaxes(0, 1) for x in batch(lengths, 7))
-    theirs = with_large_scores(pytest.importorskip("torchcrf").CRF(7, batch_first))
-    ours = RingCRF(7, "chain", batch_first=batch_first).double()
+@pytest.mark.parametrize("states", [7, 18])
+def test_a_chain_agrees_with_pytorch_crf(batch_first, lengths, states):
+    emissions, tags, mask = (x if batch_first else x.swapaxes(0, 1) for x in batch(lengths, states))
+    theirs = with_large_scores(pytest.importorskip("torchcrf").CRF(states, batch_first))
+    ours = RingCRF(states, "chain", batch_first=batch_first).double()
     ours.load_state_dict(theirs.state_dict())
 
     def results(crf, reduction, emissions):
@@ -52,7 +53,7 @@ def test_a_chain_agrees_with_pytorch_crf(batch_first, lengths):
     assert ours.decode(emissions, mask.byte()) == theirs.decode(emissions, mask)
     assert ours.decode(emissions) == theirs.decode(emissions)
     (slope,) = torch.autograd.grad(theirs(given, tags, mask), given)
-    expected = torch.nn.functional.one_hot(tags, 7) * mask[..., None] - slope
+    expected = torch.nn.functional.one_hot(tags, states) * mask[..., None] - slope
     torch.testing.assert_close(ours.marginals(emissions, mask), expected, rtol=0, atol=1e-12)
 
 

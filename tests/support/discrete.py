@@ -107,6 +107,22 @@ def recurse_ring(log_edges, log_evidence, dtype=np.float64, pairs=True):
     return Answer(log_partition, pairs.sum(axis=2), pairs, best_log_weight(steps), log_marginals)
 
 
+def recurse_chain(log_edges, log_evidence):
+    """Forward-backward on logarithms in long double, with n - 1 pairs. The edges broadcast."""
+    n, states = log_evidence.shape
+    evidence = log_evidence.astype(np.longdouble)
+    steps = np.broadcast_to(log_edges, (n - 1, states, states)) + evidence[1:, None, :]
+    forward, backward = evidence.copy(), np.zeros_like(evidence)
+    for k in range(1, n):
+        forward[k] = _log_sum(forward[k - 1, :, None] + steps[k - 1], 0)
+        backward[-k - 1] = _log_sum(steps[-k] + backward[-k], 1)
+    total = _log_sum(forward[-1], 0)
+    shift = total if total > -np.inf else np.nan
+    pairs = forward[:-1, :, None] + steps + backward[1:, None, :] - shift
+    marginals = np.exp((forward + backward - shift).astype(float))
+    return Answer(float(total), marginals, np.exp(pairs.astype(float)), None)
+
+
 def multiply_ring(log_edges, log_evidence, dtype=np.float64):
     """The same by matrix products, which is far quicker, for edges without zeros or vast ratios.
 

@@ -168,6 +168,15 @@ def mixing_problem(rng, n, states, edges, evidence, layout="shared", batch=()):
     return Problem(rp.DiscreteRing.from_log(inner, closing), stack(inner, n, closing), logs)
 
 
+def random_chains(rng, states, edges, evidence):
+    """Enough short chains to go abreast: log edges, a first row, and each one's log evidence."""
+    lengths = rng.choice([13, 20, 21], size=rng.integers(11, 15))
+    lengths[:2] = 1, 2
+    first = random_log_edges(rng, rng.choice(["dense", "zeros", "vast"]), states)[0]
+    chains = [random_log_evidence(rng, evidence, (n, states)) for n in rng.permutation(lengths)]
+    return random_log_edges(rng, edges, states), first, chains
+
+
 def paths_of(call, *arguments, **options):
     """The result of a call, and the names of the dense engine's paths that each ring took."""
     calls = []

@@ -44,6 +44,16 @@ def _expect(rings: Rings, part: Part, gradients: Gradients, workers: int) -> Any
     return found.log_partition
 
 
+def _expect_all(rings: Rings, gradients: Gradients, workers: int) -> Any:
+    d_evidence, d_edges, d_closing = gradients
+    logs = rings.smooth_in_place(d_evidence, d_edges, workers) if d_closing is None else None
+    if logs is None:
+        logs = np.empty(rings.count)
+        for part in rings.parts(anchor=d_edges is not None and d_closing is None):
+            logs[part.rings] = _expect(rings, part, gradients, workers)
+    return logs
+
+
 def _within_bounds(pair: Array, rings: Rings, part: Part, marginals: Array) -> Any:
     """The closing pair's probabilities, less the rounding that would hide their exact zeros."""
     if part.lengths is None:
@@ -58,7 +68,7 @@ def _within_bounds(pair: Array, rings: Rings, part: Part, marginals: Array) -> A
 
 def _subtract_weights(rings: Rings, states: Array, logs: Array, gradients: Gradients) -> None:
     paths = np.ascontiguousarray(rings.each(states, 1), np.int64)
-    operands = rings.evidence, rings.edges, rings.closing
+    operands = rings.evidence, rings.edges, rings.closing, rings.ends
     if not weigh(paths, rings.lengths, operands, gradients, logs):
         bad = (states < 0) | (states >= rings.states)
         bad = bad if rings.given_mask is None else bad & rings.given_mask
@@ -87,10 +97,8 @@ def _log_partition(
         for gradient in gradients[: 1 + rings.per_edge]:
             if gradient is not None:
                 gradient.fill(0)
-    logs = np.empty(rings.count)
     with rings:
-        for part in rings.parts(anchor=gradients[1] is not None and gradients[2] is None):
-            logs[part.rings] = _expect(rings, part, gradients, workers)
+        logs = _expect_all(rings, gradients, workers)
     if states is not None:
         _subtract_weights(rings, states, logs, gradients)
     if np.abs(logs).max() > _LARGEST_SINGLE:

@@ -37,12 +37,13 @@ cdef inline double take(const Term *term, int64_t ring, int64_t index) noexcept 
 def weigh(const int64_t[:, ::1] states, lengths, operands, gradients, double[::1] logs):
     """Subtract each ring's log weight, and its gradients. False if a state is out of range.
 
-    The operands are the evidence, edges and closing edge of `Rings`. Their gradients are None, or
-    C-ordered with an entry for each ring.
+    The operands are the evidence, edges, closing edge and ends of `Rings`. The gradients of the
+    first three are None, or C-ordered with an entry for each ring.
     """
     cdef Term evidence = Term(numbers(operands[0]), numbers(gradients[0]))
     cdef Term edges = Term(numbers(operands[1]), numbers(gradients[1]))
     cdef Term closing = Term(numbers(operands[2]), numbers(gradients[2]))
+    cdef Term ends = Term(numbers(operands[3]), numbers(None))
     cdef const int64_t *nodes = <const int64_t *>address(lengths)
     cdef int64_t size = operands[0].shape[2]
     cdef int64_t edge_step = 0 if operands[1].shape[1] == 1 else size * size
@@ -64,6 +65,8 @@ def weigh(const int64_t[:, ::1] states, lengths, operands, gradients, double[::1
                 else:
                     total += take(&edges, ring, k * edge_step + state * size + following)
                 state = following
+            if ends.logs.data:
+                total += take(&ends, ring, first) + take(&ends, ring, size + states[ring, n - 1])
             # In an impossible ring the difference would be NaN.
             logs[ring] = logs[ring] - total if total > -INFINITY else INFINITY
     return True

@@ -13,6 +13,8 @@ from ..discrete import DiscreteRing
 from ._operation import Array, Shape, padded, shapes_of
 
 _PART_ENTRIES = 1 << 20  # bounds the float64 copies that one call makes
+# Chains are smoothed in place from so many states and chains on, and up to so many entries each.
+_FEWEST_IN_PLACE, _FEWEST_CHAINS, _LONGEST_IN_PLACE = 12, 3, 1 << 17
 
 
 def check_shapes(operands: Sequence[Any]) -> None:
@@ -114,9 +116,33 @@ class Rings:
         self.edges = self._shared_or_each(edges, 3)
         self.closing = None if closing is None else self._shared_or_each(closing, 2)
         self.per_edge = self.edges.shape[1] != 1
-        self.evidence = self.each(evidence, 2).astype(np.float64, "C", copy=ends is not None)
+        self.evidence = self.each(evidence, 2)
+        self.ends = None if ends is None else self._shared_or_each(ends, 2)
+
+    def smooth_in_place(self, marginals: Array | None, counts: Array | None, workers: int) -> Any:
+        """The log partitions of chains that suit the kernel which needs no copies, or None."""
+        closing, real = self.closing, self.evidence.dtype
+        if (
+            closing is None
+            or self.states < _FEWEST_IN_PLACE
+            or self.count < _FEWEST_CHAINS
+            or self.nodes * self.states > _LONGEST_IN_PLACE
+            or (len(closing), *self.edges.shape[:2]) != (1, 1, 1)
+            or real not in (np.float32, np.float64)
+            or any(result is not None and result.dtype != real for result in (marginals, counts))
+            or (marginals is None and counts is not None)
+        ):
+            return None
+        self.evidence = np.require(self.evidence, None, ["C", "A"])
+        ends = None if self.ends is None else self.ends.astype(np.float64, copy=False)
+        model = DiscreteRing.from_log(self.edges[0, 0], closing[0])
+        return model._smooth_padded(self.evidence, self.lengths, ends, marginals, counts, workers)
+
+    def _widen(self) -> None:
+        """Make the evidence float64, and move the ends into it."""
+        ends, self.ends = self.ends, None
+        self.evidence = self.evidence.astype(np.float64, "C", copy=ends is not None)
         if ends is not None:
-            ends = self._shared_or_each(ends, 2)
             self.evidence[:, 0] += ends[:, 0]
             self.evidence[self.last] += ends[:, 1]
 
@@ -138,6 +164,7 @@ class Rings:
 
     def parts(self, anchor: bool = False) -> Iterator[Part]:
         """The calls to make. With `anchor`, chains of stacked edges lose their closing pair."""
+        self._widen()
         closing = self.closing
         anchor = (
             anchor and self.per_edge and closing is not None and (closing == closing[:, :1]).all()

@@ -270,6 +270,20 @@ class DiscreteRing(Storable):
     def _runs_along(self, nodes: int, rings: int) -> bool:
         return self._edges.runs_along(nodes, rings)
 
+    def _smooth_padded(
+        self, evidence: Any, lengths: Any, ends: Any, marginals: Any, counts: Any, workers: int
+    ) -> FloatArray | None:
+        """The log partitions of padded chains, without a copy; None leaves them to `smooth`.
+
+        `evidence` (chains, n, D), and unless None the `marginals` and the transition `counts` to
+        fill, are C-ordered and all float32 or all float64. `ends`, (1 or chains, 2, D) or None, is
+        more evidence for each chain's first and last node.
+        """
+        engine = self._engines.sums
+        if type(engine) is not DenseEdges:
+            return None
+        return engine.smooth_padded(evidence, lengths, ends, marginals, counts, workers)
+
     def _batch(self, log_evidence: ArrayLike, lengths: Any, on_impossible: str = "mark") -> Batch:
         check_choice("on_impossible", on_impossible, ("raise", "mark"))
         return self._edges.match(as_batch(log_evidence, self._edges.states, lengths, self._ties))

@@ -3,10 +3,11 @@
 
 #define MOST_STATES (1 << 24)
 
-static int describe(rp_potentials *p, int64_t D, int by_matrix) {
+static int describe(rp_potentials *p, int64_t D, int by_matrix, double *kept) {
     if (p->count < 0 || (p->count && !p->values)) return RP_BAD_ARGUMENT;
     if (rp_size_mul(p->count, D * D * 8) == RP_TOO_LARGE) return RP_BAD_ARGUMENT;
-    const value_range range = RP_TABLE(rp_discrete, rp_backend_default())->survey(p, D);
+    const value_range range = RP_TABLE(rp_discrete, rp_backend_default())->survey(p, D, kept);
+    if (kept) p->values = kept;
     if (!range.valid) return RP_BAD_VALUE;
     p->has_zeros = range.has_zeros;
     p->equal_rows = 1;
@@ -25,17 +26,19 @@ static int describe(rp_potentials *p, int64_t D, int by_matrix) {
     return RP_OK;
 }
 
-static int prepare(rp_discrete_model *model, int by_matrix) {
+static int prepare(rp_discrete_model *model, int by_matrix, double *kept) {
     if (!model || model->states < 1 || model->states > MOST_STATES) return RP_BAD_ARGUMENT;
     model->prepared = 0;
-    RP_TRY(describe(&model->edges, model->states, by_matrix));
-    RP_TRY(describe(&model->closing, model->states, by_matrix));
+    RP_TRY(describe(&model->edges, model->states, by_matrix, kept));
+    RP_TRY(describe(&model->closing, model->states, by_matrix, NULL));
     model->prepared = 1;
     return RP_OK;
 }
 
-int rp_discrete_prepare(rp_discrete_model *model) { return prepare(model, 0); }
-int rp_discrete_prepare_by_matrix(rp_discrete_model *model) { return prepare(model, 1); }
+int rp_discrete_prepare(rp_discrete_model *model) { return prepare(model, 0, NULL); }
+int rp_discrete_prepare_by_matrix(rp_discrete_model *model, double *kept) {
+    return prepare(model, 1, kept);
+}
 
 /* Whether a logarithm that is not finite comes from the size of the evidence, and not from zeros.
  */

@@ -4,6 +4,18 @@
 
 #include "ring.h"
 
+/* Chains that each have room for `nodes` nodes. The batch gives their lengths. The model holds
+ * logarithms: one matrix for all edges, and a closing edge with equal rows. */
+typedef struct padded_chains {
+    int64_t nodes;
+    int single;           /* the next three hold floats, or else doubles */
+    const void *evidence; /* [chain][node][D] */
+    void *marginals;      /* the same; may be null */
+    void *pair_counts;    /* [chain][D][D], without the closing edge; needs the marginals */
+    const double *ends;   /* [2][D]: more evidence for the first and the last node; may be null */
+    int64_t ends_stride;  /* from one chain's to the next */
+} padded_chains;
+
 /* Everything that a call brings; which fields are set depends on the kernel. */
 typedef struct discrete_call {
     const rp_discrete_model *model;
@@ -11,6 +23,7 @@ typedef struct discrete_call {
     rp_discrete_smoothing out; /* decoding puts its log weights in `log_partition` */
     int transitions_only;      /* pair counts leave the closing edge out */
     double *log_marginals;     /* [node][D]; asking for them turns pruning off */
+    const padded_chains *padded;
 
     /* Filtering: the probability at each node that the ring ends in each of some states. They must
      * include every state that the closing edge leaves. */
@@ -48,7 +61,15 @@ static inline ring_output output_of(const discrete_call *call, const ring *r, in
 
 /* A kernel lays its workspace out in the arena, and stops there if `run` is null. */
 typedef int (*discrete_kernel)(rp_run *run, const discrete_call *call, rp_arena *arena);
-enum { KERNEL_SMOOTH, KERNEL_FILTER, KERNEL_DECODE, KERNEL_SAMPLE, KERNEL_UPDATE, KERNEL_COUNT };
+enum {
+    KERNEL_SMOOTH,
+    KERNEL_PADDED,
+    KERNEL_FILTER,
+    KERNEL_DECODE,
+    KERNEL_SAMPLE,
+    KERNEL_UPDATE,
+    KERNEL_COUNT
+};
 
 /* The range of some potentials or logarithms. */
 typedef struct value_range {
@@ -59,7 +80,7 @@ typedef struct value_range {
 
 typedef struct discrete_table {
     discrete_kernel kernels[KERNEL_COUNT];
-    value_range (*survey)(const rp_potentials *p, int64_t D);
+    value_range (*survey)(const rp_potentials *p, int64_t D, double *copy);
     void (*exponentiate)(double *values, int64_t count);
 } discrete_table;
 
@@ -68,8 +89,9 @@ RP_DECLARE_TABLES(discrete_table, rp_discrete);
 /* The rest is for the Cython layer, and not public. */
 
 /* As rp_discrete_prepare, but `log_smallest` is raised until its distance from `log_largest` is the
- * widest within one matrix. The kernels scale each matrix by itself, and need no more. */
-int rp_discrete_prepare_by_matrix(rp_discrete_model *model);
+ * widest within one matrix. The kernels scale each matrix by itself, and need no more. The edges
+ * are copied to `kept`, where the model then points. */
+int rp_discrete_prepare_by_matrix(rp_discrete_model *model, double *kept);
 
 /* Any kernel, with every option of discrete_call; otherwise like the public pairs of calls. */
 int64_t rp_discrete_call_workspace(int kernel, discrete_call *call, const rp_options *options);

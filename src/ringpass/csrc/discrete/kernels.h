@@ -9,13 +9,14 @@
  * D is the number of states, and P is D rounded up to whole vectors. */
 #include "calls/decode.h"
 #include "calls/filter.h"
+#include "calls/padded.h"
 #include "calls/sample.h"
 #include "calls/smooth.h"
 #include "calls/survey.h"
 #include "calls/update.h"
 
 const discrete_table RP_NAME(rp_discrete) = {
-    {smooth_batch, filter_batch, decode_batch, sample_batch, update_ring},
+    {smooth_batch, smooth_padded, filter_batch, decode_batch, sample_batch, update_ring},
     survey_potentials,
     exponentiate,
 };

@@ -11,7 +11,7 @@
 #define RP_DISCRETE_PLAN_H
 
 #include "call.h"
-#include "rows/plain_chain.h"
+#include "rows/abreast.h"
 #include "tiles/tile.h"
 #include "tuning.h"
 
@@ -23,7 +23,7 @@ typedef struct smoothing_plan {
     int64_t D;
     need needed;
     int pairs;
-    int use_plain, use_tiles;
+    int use_plain, use_tiles, use_abreast;
     edge_layout layout;
     int64_t longest_grouped; /* rings up to this length may share a tile */
 } smoothing_plan;
@@ -45,8 +45,8 @@ RP_INLINE int64_t tile_node_bytes(const smoothing_plan *plan, tile_keeps keeps) 
 /* A plan for rings that go one by one. */
 static smoothing_plan plan_alone(const discrete_call *call, need needed) {
     const rp_discrete_model *model = call->model;
-    smoothing_plan plan = {call, model->states, needed, 0, !call->log_marginals,
-                           0,    EDGES_SHARED,  0};
+    smoothing_plan plan = {.call = call, .D = model->states, .needed = needed};
+    plan.use_plain = !call->log_marginals;
     plan.pairs = call->out.pair_marginals || call->out.pair_counts;
     if (model->edges.count > 1) plan.layout = EDGES_PER_LANE;
     if (model->per_edge) plan.layout = EDGES_PER_NODE;
@@ -72,6 +72,9 @@ static smoothing_plan plan_smoothing(const discrete_call *call) {
     if (plan.use_tiles && plan.D <= MOST_GROUPED_STATES && !rows_win &&
         call->batch->rings >= smallest_group(plan.D))
         plan.longest_grouped = GROUP_BYTES / node_bytes;
+    plan.use_abreast = plan.longest_grouped && plan.layout == EDGES_SHARED &&
+                       !call->out.pair_marginals &&
+                       plan.D >= (plan.pairs ? FEWEST_ABREAST_WITH_PAIRS : FEWEST_ABREAST);
     return plan;
 }
 
@@ -302,9 +305,11 @@ static cutting cut_for_plain_rows(const smoothing_plan *plan, const ring *r, int
     /* If no guess can be right, a single row has to run through all the pieces first. */
     const int guesses = n <= longest || memory <= longest;
     const int64_t warm = guesses ? RP_MIN(plain_warm_up(memory), longest) : 1;
-    const int64_t cached = CACHED_DOUBLES / plain_node_size(D, 1);
-    const int64_t wanted =
-        RP_MIN(longest, RP_MAX(RP_MAX(2 * shortest_piece(D), cached), PLAIN_PIECE_WARM_UPS * warm));
+    const int64_t cached = CACHED_DOUBLES / (plain_node_size(D, 1) + r->edge_stride);
+    int64_t wanted = RP_MAX(cached, PLAIN_PIECE_WARM_UPS * warm);
+    if (r->edge_stride && kept_matrices(D) >= TILE_PIECE_WARM_UPS * warm)
+        wanted = RP_MIN(wanted, kept_matrices(D));
+    wanted = RP_MIN(longest, RP_MAX(2 * shortest_piece(D), wanted));
     const int64_t count = count_pieces(n - 1, wanted, 1, 1);
     const double nodes = (double)(guesses ? n + (count - 1) * warm : 3 * n);
     return (cutting){1, count, warm,

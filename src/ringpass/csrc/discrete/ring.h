@@ -19,7 +19,10 @@ enum {
     PATH_GROUP = 1 << 8,
     PATH_PLAIN_TERMS = 1 << 9,
     PATH_LOW_RANK = 1 << 10,
-    PATH_WIDE = 1 << 11
+    PATH_WIDE = 1 << 11,
+    PATH_ABREAST = 1 << 12,
+    PATH_KEPT_MATRICES = 1 << 13,
+    PATH_DRAWN_BY_TABLE = 1 << 14
 };
 
 typedef struct ring {

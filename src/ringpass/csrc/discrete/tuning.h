@@ -16,6 +16,7 @@ RP_INLINE int64_t padded(int64_t D) { return (D + RP_W - 1) / RP_W * RP_W; }
 #define PLAIN_DOUBLES (1 << 20)  /* the nodes of a chain on plain rows */
 #define SAMPLE_DOUBLES (1 << 21) /* forward messages that a sampler has in hand */
 #define CACHED_DOUBLES (1 << 15) /* so many stay in the second cache, beside input and output */
+#define MATRIX_DOUBLES (1 << 19) /* a chain's own matrices, kept for its second walker */
 #define SPARE_BYTES (56 << 20)   /* for all threads together, beyond twice the output */
 #define WINDOW_PIECES 1024       /* pieces in hand at once when there is no backward pass */
 
@@ -32,6 +33,7 @@ RP_INLINE int64_t padded(int64_t D) { return (D + RP_W - 1) / RP_W * RP_W; }
 #define FREE_ROWS 4            /* so many wide rows cost no more than one */
 #define WIDE_OVER_PLAIN 2      /* the cost of a term */
 #define LOADED_NODES 16        /* whose likelihoods a plain walk without a history has in hand */
+#define FETCHED_AHEAD 256      /* doubles, at least, that a walk asks for before it needs them */
 #define DRAWN_NODES 256        /* that one draw passes before the next has its turn */
 #define PAIRS_AT_ONCE 64       /* outer products that go into the counts as one matrix product */
 #define FEWEST_REDUCED 12      /* rows; fewer walk faster than basis.h reduces them */
@@ -55,6 +57,13 @@ RP_INLINE int64_t padded(int64_t D) { return (D + RP_W - 1) / RP_W * RP_W; }
 #define MOST_GROUPED_PAIRS 20
 #define CYCLES_FOR_CHAIN_ENDS \
     1500 /* a chain that is conditioned in less is not worth its end messages */
+
+/* Chains abreast. */
+#define ABREAST RP_MIN(LANES, 8)
+#define ABREAST_NODES 8              /* whose likelihoods are loaded at once; a power of two */
+#define ABREAST_PAIRS 128            /* outer products in one matrix product */
+#define FEWEST_ABREAST_WITH_PAIRS 16 /* states */
+#define FEWEST_ABREAST (RP_W == 8 ? 24 : 64)
 
 /* Pair counts in a tile. */
 #define COUNT_BLOCK \
@@ -102,11 +111,19 @@ RP_INLINE int64_t smallest_group(int64_t D) { return RP_MAX(2, LANES / (D <= FEW
 /* The edges that a piece should have at least, for its seams and its counts to be cheap. */
 RP_INLINE int64_t shortest_piece(int64_t D) { return RP_MAX(512, 2 * D); }
 
+/* The most edges whose own matrices a chain on plain rows keeps. */
+RP_INLINE int64_t kept_matrices(int64_t D) { return RP_MAX(1, MATRIX_DOUBLES / padded(D * D)); }
+
 /* Edges over which a guess warms up. The memory is that of the slowest state; with many, a guess
  * does well enough in less. */
 RP_INLINE int64_t plain_warm_up(int64_t memory) { return memory + memory / 2 + 40; }
 RP_INLINE int64_t tile_warm_up(int64_t D, int64_t memory) {
     return D > 32 ? memory + 16 : memory + memory / 4 + 36;
+}
+
+/* The side of the blocks in which a tile counts the pairs of few states; they waste the least. */
+RP_INLINE int64_t count_block_side(int64_t D) {
+    return D <= 2 ? 2 : (D + 2) / 3 * 3 < (D + 3) / 4 * 4 ? 3 : COUNT_BLOCK;
 }
 
 /* Nodes that a tile loads or stores at once, and that stay in the first cache. */
@@ -136,9 +153,9 @@ RP_INLINE int64_t packing_cost(int64_t D) { return 300 + 30 * D * padded(D) / RP
 static inline double plain_node_cost(int64_t D, int64_t live, int passes, int own_edge) {
     const int64_t vectors = padded(D) / RP_W, step = plain_step_cost(D, 1, live);
     const int64_t cycles =
-        14 * vectors + (passes == 1 ? step + 16 : 2 * step) +
+        14 * vectors + (passes == 1 ? step + (RP_W == 8 ? 50 : 16) : 2 * step) +
         (passes > 2 ? (own_edge ? 2 * D * vectors : 2 * D + D * vectors / 2) : 0) +
-        (own_edge ? packing_cost(D) : 0);
+        (own_edge ? 110 + 12 * padded(D * D) / RP_W : 0);
     return (double)cycles * (D <= MOST_FIXED && !own_edge && passes < 3 ? 0.6 : 1);
 }
 

@@ -29,6 +29,13 @@ RP_INLINE vd v_load_n(const double *p, int n, vd fill) {
     return _mm256_blendv_pd(fill, _mm256_maskload_pd(p, mask), _mm256_castsi256_pd(mask));
 }
 RP_INLINE void v_store_n(double *p, int n, vd x) { _mm256_maskstore_pd(p, first_lanes(n), x); }
+RP_INLINE vd v_load_floats(const float *p) { return _mm256_cvtps_pd(_mm_loadu_ps(p)); }
+RP_INLINE void v_store_floats(float *p, int n, vd x) {
+    const __m128 floats = _mm256_cvtpd_ps(x);
+    const __m128i first = _mm_cmpgt_epi32(_mm_set1_epi32(n), _mm_setr_epi32(0, 1, 2, 3));
+    if (n == RP_W) _mm_storeu_ps(p, floats);
+    else _mm_maskstore_ps(p, first, floats);
+}
 RP_INLINE void v_store_int32(int32_t *p, vd x) {
     _mm_storeu_si128((__m128i *)p, _mm256_cvttpd_epi32(x));
 }

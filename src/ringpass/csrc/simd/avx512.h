@@ -30,6 +30,10 @@ RP_INLINE vd v_load_n(const double *p, int n, vd fill) {
     return _mm512_mask_loadu_pd(fill, first_lanes(n), p);
 }
 RP_INLINE void v_store_n(double *p, int n, vd x) { _mm512_mask_storeu_pd(p, first_lanes(n), x); }
+RP_INLINE vd v_load_floats(const float *p) { return _mm512_cvtps_pd(_mm256_loadu_ps(p)); }
+RP_INLINE void v_store_floats(float *p, int n, vd x) {
+    _mm256_mask_storeu_ps(p, first_lanes(n), _mm512_cvtpd_ps(x));
+}
 RP_INLINE void v_store_int32(int32_t *p, vd x) {
     _mm256_storeu_si256((__m256i *)p, _mm512_cvttpd_epi32(x));
 }

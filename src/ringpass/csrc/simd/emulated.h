@@ -42,6 +42,10 @@ RP_NOINLINE void v_store_n(double *p, int n, vd x) {
     for (int i = 0; i < n; i++) p[i] = x.lane[i];
 }
 RP_NOINLINE void v_store(double *p, vd x) { v_store_n(p, RP_W, x); }
+RP_LANEWISE(v_load_floats(const float *p), p[i])
+RP_NOINLINE void v_store_floats(float *p, int n, vd x) {
+    for (int i = 0; i < n; i++) p[i] = (float)x.lane[i];
+}
 RP_NOINLINE void v_store_int32(int32_t *p, vd x) {
     for (int i = 0; i < RP_W; i++) p[i] = (int32_t)x.lane[i];
 }

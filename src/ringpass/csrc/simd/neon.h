@@ -20,6 +20,11 @@ RP_INLINE void v_store_n(double *p, int n, vd x) {
     if (n == 2) vst1q_f64(p, x);
     if (n == 1) vst1q_lane_f64(p, x, 0);
 }
+RP_INLINE vd v_load_floats(const float *p) { return vcvt_f64_f32(vld1_f32(p)); }
+RP_INLINE void v_store_floats(float *p, int n, vd x) {
+    if (n == 2) vst1_f32(p, vcvt_f32_f64(x));
+    if (n == 1) p[0] = (float)vgetq_lane_f64(x, 0);
+}
 RP_INLINE void v_store_int32(int32_t *p, vd x) { vst1_s32(p, vmovn_s64(vcvtq_s64_f64(x))); }
 RP_INLINE void v_store_uint8(uint8_t *p, vd x) {
     int64x2_t whole = vcvtq_s64_f64(x);

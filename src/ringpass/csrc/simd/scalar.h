@@ -19,6 +19,11 @@ RP_INLINE vd v_load_n(const double *p, int n, vd fill) { return n ? *p : fill; }
 RP_INLINE void v_store_n(double *p, int n, vd x) {
     if (n) *p = x;
 }
+/* RP_W floats in, and the first n out. */
+RP_INLINE vd v_load_floats(const float *p) { return *p; }
+RP_INLINE void v_store_floats(float *p, int n, vd x) {
+    if (n) *p = (float)x;
+}
 /* Truncate non-negative lanes to RP_W integers. */
 RP_INLINE void v_store_int32(int32_t *p, vd x) { *p = (int32_t)x; }
 RP_INLINE void v_store_uint8(uint8_t *p, vd x) { *p = (uint8_t)(int32_t)x; }

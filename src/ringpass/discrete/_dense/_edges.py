@@ -15,6 +15,7 @@ from ..._common._arrays import (
     check_logarithms,
     frozen,
     is_sparse,
+    offsets_of,
     output,
     refuse,
 )
@@ -31,9 +32,10 @@ _CACHED_PRIORS = 1 << 16
 
 def _as_matrices(name: str, value: Any) -> FloatArray:
     array = as_floats(name, value.toarray() if is_sparse(value) else value)
-    if array.ndim < 2 or array.shape[-1] != array.shape[-2] or array.shape[-1] == 0:
+    shape = array.shape
+    if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
         raise ValueError(
-            f"{name} must hold square matrices over at least one state, not shape {array.shape}"
+            f"{name} must hold square matrices over at least one state, not shape {shape}"
         )
     return array
 
@@ -54,7 +56,8 @@ class DenseEdges(Edges):
     def __init__(self, edges: Any, closing: Any = None, log: bool = False) -> None:
         name = "log_edges" if log else "edges"
         self.log = log
-        self.edges: FloatArray = frozen(_as_matrices(name, edges))
+        given = _as_matrices(name, edges)
+        self.edges: FloatArray = np.empty_like(given)
         self.states: int = self.edges.shape[-1]
         self.closing: FloatArray | None = None
         self.batch_shape: tuple[int, ...] = self.edges.shape[:-3]
@@ -65,7 +68,8 @@ class DenseEdges(Edges):
         if self.per_edge and self.edges.shape[-3] == 0 and closing is None:
             raise ValueError(f"{name} has shape {self.edges.shape}; a ring needs at least one edge")
         self._priors: dict[Any, float] = {}  # only of rings that have passed `match`
-        self._model = Model(self.states, self.per_edge, self.edges, self.closing, log)
+        self._model = Model(self.states, self.per_edge, given, self.edges, self.closing, log)
+        self.edges.flags.writeable = False
         # The kernels read every value anyway; NumPy only finds the one to name.
         if not self._model.valid or self._model.log_largest > _LARGEST_LOG:
             _check_potentials(name, self.edges, log)
@@ -90,13 +94,20 @@ class DenseEdges(Edges):
 
     @classmethod
     def from_markov(cls, initial: Any, transition: Any) -> DenseEdges:
-        transition = as_nonnegative("transition", _as_matrices("transition", transition))
-        initial, states = as_nonnegative("initial", initial), transition.shape[-1]
+        transition = _as_matrices("transition", transition)
+        initial, states = as_floats("initial", initial), transition.shape[-1]
         if initial.shape[-1:] != (states,):
             raise ValueError(
                 f"initial must have shape (..., {states}) to match transition, not {initial.shape}"
             )
-        return cls(transition, initial[..., None, :].repeat(states, axis=-2))
+        try:
+            return cls(transition, initial[..., None, :].repeat(states, axis=-2))
+        except ValueError as error:
+            refusal = error
+        # A bad value is named by the argument that it came in.
+        as_nonnegative("transition", transition)
+        as_nonnegative("initial", initial)
+        raise refusal
 
     def to_arrays(self) -> Arrays:
         """The keys edges and closing, or log_edges and log_closing."""
@@ -262,6 +273,17 @@ class DenseEdges(Edges):
 
     def smooth_short(self, log_evidence: object) -> tuple[FloatArray, float] | None:
         return None if self.per_edge or self.batch_shape else self._model.smooth_short(log_evidence)
+
+    def smooth_padded(
+        self, evidence: Any, lengths: Any, ends: Any, marginals: Any, counts: Any, workers: int
+    ) -> FloatArray | None:
+        """See `DiscreteRing._smooth_padded`."""
+        if not (self.log and self._model.is_chain) or self.per_edge or self.batch_shape:
+            return None
+        offsets = None if lengths is None else offsets_of(lengths)
+        rings = Rings(len(evidence), evidence.shape[1], offsets, None, None, None)
+        logs = self._model.smooth_padded(rings, evidence, ends, marginals, counts, workers)
+        return logs if np.isfinite(logs).all() else None
 
     def filter(
         self, batch: Batch, marginals: FloatArray, ends: FloatArray | None, workers: int

@@ -26,6 +26,7 @@ class Model:
         states: int,
         per_edge: bool,
         edges: FloatArray,
+        kept: FloatArray,
         closing: FloatArray | None,
         log: bool,
     ) -> None: ...
@@ -47,6 +48,9 @@ class Model:
         workers: int,
     ) -> FloatArray: ...
     def smooth_short(self, evidence: object) -> tuple[FloatArray, float] | None: ...
+    def smooth_padded(
+        self, rings: Rings, evidence: Any, ends: Any, marginals: Any, counts: Any, workers: int
+    ) -> FloatArray: ...
     def filter(
         self,
         rings: Rings,

@@ -26,9 +26,19 @@ cdef int64_t LONGEST_SHORT = 1000  # nodes; beyond it the general call's overhea
 cdef extern from "discrete/call.h" nogil:
     enum:
         KERNEL_SMOOTH
+        KERNEL_PADDED
         KERNEL_FILTER
         KERNEL_DECODE
         KERNEL_SAMPLE
+
+    ctypedef struct padded_chains:
+        int64_t nodes
+        bint single
+        const void *evidence
+        void *marginals
+        void *pair_counts
+        const double *ends
+        int64_t ends_stride
 
     ctypedef struct discrete_call:
         const rp_discrete_model *model
@@ -36,6 +46,7 @@ cdef extern from "discrete/call.h" nogil:
         rp_discrete_smoothing out
         bint transitions_only
         double *log_marginals
+        const padded_chains *padded
         const int64_t *destinations
         int64_t destination_count
         double *destination_probabilities
@@ -45,7 +56,7 @@ cdef extern from "discrete/call.h" nogil:
         uint32_t *paths
 
     bint is_mixing(const rp_potentials *potentials)
-    int rp_discrete_prepare_by_matrix(rp_discrete_model *model)
+    int rp_discrete_prepare_by_matrix(rp_discrete_model *model, double *kept)
     int64_t rp_discrete_call_workspace(int kernel, discrete_call *job, const rp_options *options)
     int rp_discrete_call(
         int kernel, discrete_call *job, void *workspace, int64_t size, const rp_options *options
@@ -66,6 +77,9 @@ PATHS = (
     "plain terms",
     "low rank",
     "wide",
+    "abreast",
+    "kept matrices",
+    "drawn by table",
 )
 cdef object recorded = None
 
@@ -156,16 +170,20 @@ cdef int describe(rp_potentials *potentials, array, bint log, int64_t states) ex
 @cython.final
 @cython.auto_pickle(False)
 cdef class Model:
-    """Prepared potentials, unless they are not `valid`. Each method returns a logarithm a ring."""
+    """Prepared potentials, unless they are not `valid`. Each method returns a logarithm a ring.
 
-    def __init__(self, int64_t states, bint per_edge, edges, closing, bint log):
+    It copies the edges into `kept` while it reads them, and holds that and the closing edge.
+    """
+
+    def __init__(self, int64_t states, bint per_edge, edges, kept, closing, bint log):
         cdef int status
-        self.arrays = edges, closing
+        cdef double *copy = <double *>address(kept)
+        self.arrays = kept, closing
         self.model.states, self.model.per_edge = states, per_edge
         describe(&self.model.edges, edges, log, states)
         describe(&self.model.closing, closing, log, states)
         with nogil:
-            status = rp_discrete_prepare_by_matrix(&self.model)
+            status = rp_discrete_prepare_by_matrix(&self.model, copy)
         if status == RP_BAD_ARGUMENT:
             raise ValueError(f"dense edges cannot have {states} states; use sparse ones")
         self.valid = status == RP_OK
@@ -200,6 +218,21 @@ cdef class Model:
         if perform(KERNEL_SMOOTH, &job, 1) != RP_OK or not isfinite(log_partition):
             return None
         return marginals, float64(log_partition)
+
+    def smooth_padded(self, Rings rings not None, evidence, ends, marginals, counts, int workers):
+        """A logarithm that is not finite leaves that chain to the general call."""
+        cdef padded_chains chains = padded_chains(
+            evidence.shape[1],
+            evidence.itemsize == 4,
+            address(evidence),
+            address(marginals),
+            address(counts),
+            <const double *>address(ends),
+            2 * self.model.states if ends is not None and len(ends) > 1 else 0,
+        )
+        cdef discrete_call job = new_job()
+        job.padded = &chains
+        return solve(self, KERNEL_PADDED, &job, rings, workers)
 
     def filter(self, Rings rings not None, marginals, destinations, probabilities, int workers):
         cdef discrete_call job = new_job()

@@ -17,7 +17,7 @@
 #define MOST_CHECKPOINTS 160
 #define MODERATE_NATS 30.0
 #define FIRST_CHECKPOINT 4
-#define FETCHED_AHEAD 128 /* entries of the evidence */
+#define DECODED_AHEAD 128 /* entries of the evidence */
 #define RECENTRE_EVERY 32 /* nodes; keeps scores small, and so precise */
 
 typedef struct decoder {
@@ -120,7 +120,7 @@ static void advance_nodes(decoder *d, const ring *r, int64_t first, int64_t end,
                   &d->edge, d->scores, d->numbers, d->list, D);
         nats += add_evidence(d->scores, d->next, evidence_at(r, own), D);
         for (int64_t j = 0; j < D; j += 8)
-            rp_prefetch(evidence_at(r, own), j + RP_MAX(FETCHED_AHEAD, 2 * D));
+            rp_prefetch(evidence_at(r, own), j + RP_MAX(DECODED_AHEAD, 2 * D));
     }
     rp_sum_add(&d->nats, nats);
 }
@@ -142,7 +142,7 @@ RP_INLINE void advance_few(decoder *d, const ring *r, int64_t first, int64_t end
             const best_lanes best = best_of_all(&s, j, sources);
             found[j / RP_W] = v_add(best.score, shifted_evidence(logs, shift, D, j, P));
             v_store_uint8(pointers + j, best.source);
-            if (j % 8 == 0) rp_prefetch(logs, j + FETCHED_AHEAD);
+            if (j % 8 == 0) rp_prefetch(logs, j + DECODED_AHEAD);
         }
         RP_UNROLL for (int64_t j = 0; j < P; j += RP_W)
             v_store(scores + j, found[j / RP_W]);

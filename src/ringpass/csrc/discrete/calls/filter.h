@@ -102,7 +102,7 @@ static int filter_plainly(rp_run *run, worker *w, const ring *r, int64_t count, 
     begin_plain_chain(&ch, s, w->store, r, count, 0);
     check_walk(&ch.walk);
     RP_TRY(find_futures(run, s, &ch.walk, w->history.live, ch.history, done));
-    load_likelihoods(ch.likelihoods, r, 0, r->n, &ch.nats);
+    load_likelihoods(ch.likelihoods, r, 0, r->n, 0, &ch.nats);
     indicate_plainly(forward->own, P, w->history.live, count);
     weigh_rows(forward->own, forward->own, ch.likelihoods, count, P);
     for (int64_t node = 0; node < r->n && *done; node++) {

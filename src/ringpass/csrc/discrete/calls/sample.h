@@ -67,28 +67,58 @@ RP_INLINE double weigh_column(double *terms, const double *forward, const double
     return v_total(sum);
 }
 
+/* One draw's nodes from top - 1 down to `low`, if a row of the edge is one vector. Each lane makes
+ * the choice for one state of the next node, so that no choice waits for that state. */
+RP_INLINE void draw_by_table(int64_t *states, const double *uniforms, const double *forward,
+                             const double *potentials, int64_t top, int64_t low, const int64_t D) {
+    int64_t state = states[top];
+    for (int64_t node = top - 1; node >= low; node--) {
+        vd sums[RP_W], total = v_zero(), chosen = v_zero();
+        uint8_t choices[RP_W];
+        double uniform;
+        memcpy(&uniform, uniforms + node, sizeof uniform);
+        forward -= D;
+        RP_UNROLL for (int i = 0; i < RP_W; i++) {
+            if (i < D) total = v_fma(v_set(forward[i]), v_load(potentials + i * RP_W), total);
+            sums[i] = total;
+        }
+        /* This is below the total, so a state of weight zero is passed over or never reached. */
+        const vd bar = v_mul(total, v_set(RP_MIN(uniform, 1 - DBL_EPSILON / 2)));
+        RP_UNROLL for (int i = 1; i < RP_W; i++)
+            if (i < D) chosen = v_select(v_le(sums[i - 1], bar), v_set(i), chosen);
+        v_store_uint8(choices, chosen);
+        put_state(states + node, state = choices[state]);
+    }
+}
+
 /* Draw the nodes below m->top down to `lowest`, from the forward messages in m->filtered, which
  * begin at node `first`. The ring's last node is weighed by end[P]. */
 static int draw_segment(rp_run *run, const discrete_call *call, sampler *m, const ring *r,
                         int64_t first, int64_t lowest, const double *end) {
     row_scratch *s = &m->worker->rows;
-    const int64_t D = r->D, stride = edge_stride(s->P);
+    const int64_t stride = edge_stride(s->P);
     double *terms = s->terms;
     for (int64_t low; m->top > lowest; m->top = low) {
         const int64_t top = m->top;
         const int is_last = top == r->n;
         low = is_last || r->edge_stride ? top - 1 : RP_MAX(lowest, top - DRAWN_NODES);
-        const double *columns = is_last ? end : plain_edge_at(&s->edges, r, low, 1)->plain;
+        const int by_table = !is_last && s->P == RP_W;
+        if (by_table) note_path(r, PATH_DRAWN_BY_TABLE);
+        const double *potentials =
+            is_last ? end : plain_edge_at(&s->edges, r, low, !by_table)->plain;
         for (int64_t i = 0; i < m->count; i++) {
             const int64_t at = draw_at(call, r, m->members[i]);
             const double *uniforms = call->uniforms + at,
-                         *forward = m->filtered + (top - first) * D;
+                         *forward = m->filtered + (top - first) * r->D;
             int64_t *states = call->states + at, state = is_last ? 0 : states[top];
-            for (int64_t node = top - 1; node >= low; node--) {
-                const double total = weigh_column(terms, forward -= D, columns + state * stride, D);
-                put_state(states + node, state = choose(terms, D, total, uniforms + node));
+            if (by_table)
+                WITH_STATES(r->D, draw_by_table(states, uniforms, forward, potentials, top, low, D))
+            for (int64_t node = top - 1; !by_table && node >= low; node--) {
+                const double total =
+                    weigh_column(terms, forward -= r->D, potentials + state * stride, r->D);
+                put_state(states + node, state = choose(terms, r->D, total, uniforms + node));
             }
-            RP_TRY(rp_tick(run, (top - low) * (40 + D)));
+            RP_TRY(rp_tick(run, (top - low) * (40 + r->D)));
         }
     }
     return RP_OK;

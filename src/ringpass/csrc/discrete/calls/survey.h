@@ -5,7 +5,8 @@
 #include "../call.h"
 #include "../rows/wide.h"
 
-static value_range survey_potentials(const rp_potentials *p, int64_t D) {
+/* A `copy` is made on the way unless it is null, which saves a pass over a large stack. */
+static value_range survey_potentials(const rp_potentials *p, int64_t D, double *copy) {
     const double nothing = p->logarithms ? -INFINITY : 0;
     const vd zero = v_set(nothing), infinity = v_set(INFINITY);
     const int64_t size = D * D;
@@ -16,6 +17,11 @@ static value_range survey_potentials(const rp_potentials *p, int64_t D) {
         vd most = zero, least = infinity;
         for (int64_t j = 0; j < size; j += RP_W) {
             const vd x = load_part(matrix, size, j, matrix[0]);
+            if (copy) {
+                store_part(copy + m * size, size, j, x);
+                rp_prefetch(copy, m * size + j + FETCHED_AHEAD);
+            }
+            rp_prefetch(matrix, j + FETCHED_AHEAD);
             const vm present = v_lt(zero, x);
             valid = m_and(valid, m_and(v_le(zero, x), v_lt(x, infinity)));
             positive = m_and(positive, present);

@@ -23,7 +23,7 @@ RP_INLINE void update_plain(updater *u, double *target, const double *source,
     double *sent = u->rows.plain, *fresh = u->rows.terms;
     for (int64_t j = 0; j < P; j += RP_W)
         v_store(sent + j, v_mul(load_part(source, D, j, 0), load_part(evidence, D, j, 0)));
-    const product p = {fresh, sent, e->plain, P, P, e->stride, D, NULL};
+    const product p = {fresh, sent, e->plain, P, P, 1, e->stride, D, NULL};
     if (P == RP_W) product_row(&p, 0, 1, 0);
     else if (P == 2 * RP_W) product_row(&p, 0, 2, 0);
     else multiply(&p, 1, P);
@@ -121,7 +121,7 @@ static int update_ring(rp_run *run, const discrete_call *call, rp_arena *arena) 
     const int64_t states = call->model->states, batch = RP_MAX(1, 65536 / (states * states));
     const int parallel = call->schedule == RP_PARALLEL;
     updater u;
-    take_row_scratch(&u.rows, arena, call->model);
+    take_row_scratch(&u.rows, arena, call->model, 1);
     u.wrapped = take_doubles(arena, 2 * states);
     if (!run) return RP_OK;
     const ring r = make_ring(call->model, m->nodes, m->first_edge, m->closing);

@@ -12,13 +12,16 @@ typedef struct row_scratch {
     double *plain, *terms;      /* block x P plain numbers each */
     double *likelihoods;        /* LOADED_NODES plain rows */
     double *messages;           /* as many */
+    double *matrices;           /* for load_matrices ... */
+    int64_t most_matrices;      /* ... with room for so many */
     int32_t *sources;           /* two lists of states */
     double *forgetting_rows;    /* for forget_plainly */
     double shifts[MOST_ROWS];   /* row r is 2^shifts[r] times what is stored */
     rp_sum nats;                /* and all are exp(nats) times that */
 } row_scratch;
 
-static void take_row_scratch(row_scratch *s, rp_arena *arena, const rp_discrete_model *model) {
+static void take_row_scratch(row_scratch *s, rp_arena *arena, const rp_discrete_model *model,
+                             int64_t matrices) {
     s->D = model->states;
     s->P = padded(s->D);
     s->block = RP_MIN(s->D + 1, MOST_ROWS);
@@ -28,8 +31,10 @@ static void take_row_scratch(row_scratch *s, rp_arena *arena, const rp_discrete_
     s->leaving = take_rows(arena, s->block, s->D);
     s->plain = take_doubles(arena, s->block * s->P);
     s->terms = take_doubles(arena, s->block * s->P);
-    s->likelihoods = take_doubles(arena, LOADED_NODES * s->P + 4 * RP_W);
+    s->likelihoods = take_doubles(arena, LOADED_NODES * s->P);
     s->messages = take_doubles(arena, LOADED_NODES * s->P);
+    s->most_matrices = model->per_edge ? matrices : 0;
+    s->matrices = take_doubles(arena, s->most_matrices * padded(s->D * s->D) + RP_W);
     s->sources = (int32_t *)take(arena, 2 * s->P, sizeof(int32_t));
 }
 

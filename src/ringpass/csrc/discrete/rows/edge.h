@@ -170,9 +170,15 @@ static inline void multiply_edge(double *out, int64_t out_stride, const double *
     for (int64_t j = 0; j < P; j += width) {
         const int64_t first = e->banded ? e->bands[2 * j / LANES] : 0;
         const int64_t end = e->banded ? e->bands[2 * j / LANES + 1] : D;
-        const product p = {
-            out + j,     rows + first, e->plain + first * e->stride + j, out_stride, P, e->stride,
-            end - first, NULL};
+        const product p = {out + j,
+                           rows + first,
+                           e->plain + first * e->stride + j,
+                           out_stride,
+                           P,
+                           1,
+                           e->stride,
+                           end - first,
+                           NULL};
         multiply(&p, count, RP_MIN(width, P - j));
     }
 }

@@ -13,6 +13,12 @@
 #include "block.h"
 #include "live.h"
 
+/* Two walkers share the matrices of a chain's edges, and whoever comes first loads them. */
+typedef struct shared_matrices {
+    int64_t first, end; /* the edges still to load */
+    rp_sum nats;
+} shared_matrices;
+
 /* What stays the same along a walk. Kernels work on a copy, because a vector store may alias
  * anything and would have the fields read again at every node. */
 typedef struct plain_walk {
@@ -24,6 +30,9 @@ typedef struct plain_walk {
     int checked, banded;
     double edge_log_scale; /* of a shared edge */
     double least_live;     /* a state with a smaller likelihood is left out of the next product */
+    /* Edges with their own matrices, as a single row takes them: `all`, or the last crossed. */
+    double *matrices;
+    shared_matrices *all;
 } plain_walk;
 
 typedef struct walker {
@@ -73,7 +82,9 @@ typedef struct shape {
 
 static plain_walk plain_walk_of(row_scratch *s, const ring *r, int64_t count) {
     const rp_potentials *edges = &r->model->edges;
-    plain_walk c = {r, &s->edges, r->D, count, {NULL, NULL}, is_mixing(edges) ? 15 : 0, 0, 0, 0, 0};
+    plain_walk c = {.ring = r, .cache = &s->edges, .D = r->D, .count = count};
+    c.rescale_mask = is_mixing(edges) ? 15 : 0;
+    c.matrices = s->matrices;
     for (int backward = 0; !r->edge_stride && backward < 2; backward++) {
         const edge *e = plain_edge_at(&s->edges, r, 0, backward);
         c.shared[backward] = e->plain;
@@ -141,28 +152,28 @@ RP_INLINE double load_nodes(double *out, const double *logs, int64_t nodes, int6
     return m_all(v_lt(total, v_set(INFINITY))) ? nats : NAN;
 }
 
-/* A row of likelihoods for each of some nodes, with a largest entry of one. The logarithms of their
- * scales go to `nats`, which is then not finite if one is invalid or all zero. Up to three vectors
- * after the rows are overwritten. */
-static void load_likelihoods(double *out, const ring *r, int64_t first, int64_t nodes,
-                             rp_sum *nats) {
-    const int64_t D = r->D, P = padded(D), chunk = RP_MAX(1, LOADED_NODES * 2 * RP_W / P);
-    if (!r->evidence) {
-        for (int64_t at = 0; at < nodes * P; at += P)
-            for (int64_t j = 0; j < P; j++) out[at + j] = j < D;
-        return;
-    }
-    for (const int64_t end = first + nodes; first < end; first += chunk, out += chunk * P) {
-        const int64_t count = RP_MIN(chunk, end - first);
-        const double *logs = evidence_at(r, first);
+/* How many rows fit so few doubles, or one. A division of 64 bits would cost as much as a node. */
+RP_INLINE int64_t rows_within(uint32_t doubles, int64_t size) {
+    return size < doubles ? doubles / (uint32_t)size : 1;
+}
+
+/* Exponentiate rows of D logarithms into padded ones, each with a largest entry of one. The
+ * logarithms of their scales go to `nats`, which is then not finite if a row is invalid or all
+ * zero. */
+static void exponentiate_rows(double *out, const double *rows, int64_t nodes, int64_t D,
+                              int backward, rp_sum *nats) {
+    const int64_t P = padded(D), chunk = rows_within(LOADED_NODES * 2 * RP_W, P);
+    const int64_t ahead = backward ? -RP_MAX(nodes * D, FETCHED_AHEAD)
+                                   : RP_MAX(RP_MIN(chunk, nodes) * D, FETCHED_AHEAD);
+    for (int64_t first = 0; first < nodes; first += chunk, out += chunk * P) {
+        const int64_t count = RP_MIN(chunk, nodes - first);
+        const double *logs = rows + first * D;
         rp_sum_add(nats, P == RP_W       ? load_nodes(out, logs, count, D, RP_W)
                          : P == 2 * RP_W ? load_nodes(out, logs, count, D, 2 * RP_W)
                          : P == 4 * RP_W ? load_nodes(out, logs, count, D, 4 * RP_W)
                                          : load_nodes(out, logs, count, D, P));
-        /* Stale bytes could be subnormal, and slow. */
-        RP_UNROLL for (int k = 0; k < 3; k++)
-            v_store(out + count * P + k * RP_W, v_zero());
-        for (int64_t at = 0; at < count * P; at += 4 * RP_W) {
+        int64_t at = 0;
+        for (; at + 4 * RP_W <= count * P; at += 4 * RP_W) {
             vd block[4];
             RP_UNROLL for (int k = 0; k < 4; k++)
                 block[k] = v_load(out + at + k * RP_W);
@@ -174,9 +185,45 @@ static void load_likelihoods(double *out, const ring *r, int64_t first, int64_t 
             RP_UNROLL for (int k = 0; k < 4; k++)
                 v_store(out + at + k * RP_W, block[k]);
             RP_UNROLL for (int line = 0; line < 4 * RP_W; line += 8)
-                rp_prefetch(logs, count * D + at + line);
+                rp_prefetch(logs, ahead + at + line);
+        }
+        for (; at < count * P; at += RP_W) {
+            v_store(out + at, v_exp(v_load(out + at)));
+            rp_prefetch(logs, ahead + at);
         }
     }
+}
+
+/* The same for the evidence of some nodes, for a walk that goes on forward or `backward`. */
+static void load_likelihoods(double *out, const ring *r, int64_t first, int64_t nodes, int backward,
+                             rp_sum *nats) {
+    const int64_t D = r->D, P = padded(D);
+    if (r->evidence) exponentiate_rows(out, evidence_at(r, first), nodes, D, backward, nats);
+    for (int64_t at = 0; !r->evidence && at < nodes * P; at += P)
+        for (int64_t j = 0; j < P; j++) out[at + j] = j < D;
+}
+
+/* The same for the matrices of some edges, whose rows get no padding. Packing them would cost more
+ * than a single row's crossing. */
+RP_NOINLINE void load_matrices(double *out, const ring *r, int64_t first, int64_t count,
+                               int backward, rp_sum *nats) {
+    const int64_t size = r->D * r->D, ahead = (backward ? -1 : 1) * RP_MAX(size, FETCHED_AHEAD);
+    const double *matrix = r->edges + first * size;
+    if (r->model->edges.logarithms) {
+        exponentiate_rows(out, matrix, count, size, backward, nats);
+        return;
+    }
+    double exponents = 0;
+    for (; count > 0; count--, matrix += size, out += padded(size)) {
+        const vd exponent = potential_exponent(v_set(largest_potential(matrix, size)));
+        const vd factor = v_scale(v_set(1), v_sub(v_zero(), exponent));
+        for (int64_t j = 0; j < size; j += RP_W) {
+            v_store(out + j, v_mul(load_part(matrix, size, j, 0), factor));
+            rp_prefetch(matrix, ahead + j);
+        }
+        exponents += v_first(exponent);
+    }
+    rp_sum_add(nats, exponents * RP_LN2);
 }
 
 /* Append those of the states j ... whose `bits` are set, without a branch on each. */
@@ -238,26 +285,90 @@ RP_INLINE int is_simple(const plain_walk *c) {
 RP_NOINLINE void multiply_short_rows(const product *given, int64_t rows) {
     const product p = *given;
     if (p.out_stride == 8) {
-        const product known = {p.out, p.scalars, p.vectors, 8, 8, edge_stride(8), p.depth, NULL};
+        const product known = {p.out, p.scalars, p.vectors, 8, 8, 1, edge_stride(8), p.depth, NULL};
         multiply_panels(&known, rows, 8);
     } else {
-        const product known = {p.out, p.scalars, p.vectors, 16, 16, edge_stride(16), p.depth, NULL};
+        const product known = {p.out, p.scalars,       p.vectors, 16,  16,
+                               1,     edge_stride(16), p.depth,   NULL};
         multiply_panels(&known, rows, 16);
     }
 }
 
+/* Where a single row has crossed edge k, if that has its own matrix. */
+RP_INLINE double *loaded_matrix(const plain_walk *c, int64_t k) {
+    return c->matrices + (c->all ? k * padded(c->D * c->D) : 0);
+}
+
+/* Have that matrix loaded. */
+RP_INLINE void need_matrix(const plain_walk *c, walker *w, int64_t k, int backward) {
+    shared_matrices *all = c->all;
+    if (!all) {
+        load_matrices(c->matrices, c->ring, k, 1, backward, &w->edge_nats);
+    } else if (all->first <= k && k < all->end) {
+        const int64_t count =
+            RP_MIN(all->end - all->first, rows_within(FETCHED_AHEAD, c->D * c->D));
+        const int64_t first = backward ? all->end -= count : (all->first += count) - count;
+        load_matrices(loaded_matrix(c, first), c->ring, first, count, backward, &all->nats);
+    }
+}
+
+/* out = row * matrix, or matrix * row. Up to a vector after the matrix is read, and ignored. */
+RP_INLINE void cross_matrix(double *out, const double *row, const double *matrix, int64_t D,
+                            int backward, const int64_t P) {
+    for (int64_t at = 0; at < P; at += RP_W) {
+        vd sums[RP_W];
+        if (backward) {
+            const int64_t last = P - RP_W;
+            const double *rows[RP_W];
+            RP_UNROLL for (int r = 0; r < RP_W; r++) {
+                rows[r] = matrix + RP_MIN(at + r, D - 1) * D;
+                sums[r] =
+                    v_mul(v_load_n(rows[r] + last, (int)(D - last), v_zero()), v_load(row + last));
+            }
+            for (int64_t j = 0; j < last; j += RP_W) RP_UNROLL
+                for (int r = 0; r < RP_W; r++)
+                    sums[r] = v_fma(v_load(rows[r] + j), v_load(row + j), sums[r]);
+            v_transpose(sums);
+        } else {
+            RP_UNROLL for (int r = 0; r < RP_W; r++)
+                sums[r] = v_zero();
+            for (int64_t i = 0; i < P; i += RP_W) RP_UNROLL
+                for (int r = 0; r < RP_W; r++)
+                    if (i + r < D)
+                        sums[r] =
+                            v_fma(v_load(matrix + (i + r) * D + at), v_set(row[i + r]), sums[r]);
+        }
+        RP_UNROLL for (int half = RP_W / 2; half > 0; half /= 2) RP_UNROLL
+            for (int r = 0; r < half; r++) sums[r] = v_add(sums[r], sums[r + half]);
+        v_store(out + at,
+                v_select(v_lt(v_lane_numbers(), v_set((double)(D - at))), sums[0], v_zero()));
+    }
+}
+
+RP_NOINLINE void cross_loaded(double *out, const double *row, const double *matrix, int64_t D,
+                              int backward) {
+    if (D == RP_W) cross_matrix(out, row, matrix, RP_W, backward, RP_W);
+    else cross_matrix(out, row, matrix, D, backward, padded(D));
+}
+
 RP_INLINE void cross_plainly(const plain_walk *c, walker *w, int backward) {
-    const int64_t P = padded(c->D);
+    const int64_t P = padded(c->D), k = w->node - backward;
+    if (!c->shared[0] && c->count == 1) {
+        need_matrix(c, w, k, backward);
+        cross_loaded(w->arriving, w->message, loaded_matrix(c, k), c->D, backward);
+        return;
+    }
     product p = {w->arriving,
                  w->message,
                  c->shared[backward],
                  P,
                  P,
+                 1,
                  edge_stride(P),
                  w->live,
                  w->live < c->D ? w->sources : NULL};
     if (!p.vectors || (c->banded && !p.sources)) {
-        const edge *e = plain_edge_at(c->cache, c->ring, w->node - backward, backward);
+        const edge *e = plain_edge_at(c->cache, c->ring, k, backward);
         if (p.vectors) {
             multiply_edge(w->arriving, P, w->message, c->count, e, c->D);
             return;
@@ -271,12 +382,17 @@ RP_INLINE void cross_plainly(const plain_walk *c, walker *w, int backward) {
 
 /* Cross the next edge, into w->arriving. */
 RP_INLINE void step_on(const plain_walk *c, walker *w, const int backward, const shape size) {
-    const product p = {w->arriving, w->message, c->shared[backward],
-                       size.P,      size.P,     edge_stride(size.P),
-                       size.P,      NULL};
+    const product p = {w->arriving, w->message, c->shared[backward], size.P,
+                       size.P,      1,          edge_stride(size.P), size.P,
+                       NULL};
     if (size.fixed) product_row(&p, 0, (int)(size.P / RP_W), 1);
     else cross_plainly(c, w, backward);
     w->node += backward ? -1 : 1;
+}
+
+RP_INLINE void weigh_row(double *out, const double *row, const double *likelihoods, int64_t P) {
+    RP_UNROLL_BY_FOUR for (int64_t j = 0; j < P; j += RP_W)
+        v_store(out + j, v_mul(v_load(row + j), v_load(likelihoods + j)));
 }
 
 /* out = each of the rows times one row of likelihoods. */
@@ -289,9 +405,7 @@ RP_NOINLINE void weigh_rows(double *out, const double *rows, const double *likel
             RP_UNROLL for (int r = 0; r < 4; r++)
                 v_store(out + at + j + r * P, v_mul(v_load(rows + at + j + r * P), likelihood));
         }
-    for (; at < count * P; at += P) RP_UNROLL_BY_FOUR
-        for (int64_t j = 0; j < P; j += RP_W)
-            v_store(out + at + j, v_mul(v_load(rows + at + j), v_load(likelihoods + j)));
+    for (; at < count * P; at += P) weigh_row(out + at, rows + at, likelihoods, P);
 }
 
 /* The walker's message, kept at `out`, becomes w->arriving times its node's likelihoods. */
@@ -301,6 +415,9 @@ RP_INLINE void apply_likelihoods(const plain_walk *c, walker *w, double *out,
     const double *arriving = w->arriving;
     if (size.fixed) {
         RP_UNROLL for (int64_t j = 0; j < size.P; j += RP_W)
+            v_store(out + j, v_mul(v_load(arriving + j), v_load(likelihoods + j)));
+    } else if (size.count == 1) {
+        for (int64_t j = 0; j < size.P; j += RP_W)
             v_store(out + j, v_mul(v_load(arriving + j), v_load(likelihoods + j)));
     } else {
         weigh_rows(out, arriving, likelihoods, size.count, size.P);
@@ -354,7 +471,7 @@ static int walk_plainly(rp_run *run, row_scratch *s, const plain_walk *c, walker
     for (int64_t now; steps > 0 && !w->doubtful; steps -= now) {
         now = RP_MIN(steps, most);
         load_likelihoods(s->likelihoods, c->ring, backward ? w->node - now : w->node + 1, now,
-                         nats);
+                         backward, nats);
         WITH_SHAPE(is_simple(c), c->count, s->P,
                    walk_nodes(c, w, s->likelihoods, kept, filtered ? s->P : 0, now, backward, size))
         if (filtered) store_normalised(filtered + (w->node - now + 1) * c->D, kept, now, c->D);

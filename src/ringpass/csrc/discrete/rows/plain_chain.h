@@ -12,24 +12,22 @@ typedef struct plain_chain {
     walker walkers[2]; /* forward and backward */
     double *end;       /* the backward rows at the last node, without its evidence */
     double *terms;
-    double *lefts, *rights; /* [D][capacity] and [capacity][P]: rows that wait to be counted */
+    double *lefts, *rights; /* [capacity][P] each: rows that wait to be counted */
     int64_t waiting, capacity;
     double *outer, *counts;        /* [D][P] */
     double *likelihoods, *history; /* by node */
+    shared_matrices matrices;
     int64_t length;
     rp_sum nats; /* of the likelihoods after the first node's */
 } plain_chain;
 
-/* An odd number of cache lines spreads a column over all cache sets. */
-RP_INLINE int64_t pair_capacity(int64_t count) {
-    return edge_stride(rp_round_up(RP_MAX(count, PAIRS_AT_ONCE), 8));
-}
+RP_INLINE int64_t pair_capacity(int64_t count) { return RP_MAX(count, PAIRS_AT_ONCE); }
 
 /* Doubles that a chain takes at each node, and apart from its nodes. */
 RP_INLINE int64_t plain_node_size(int64_t D, int64_t count) { return (count + 1) * padded(D); }
 RP_INLINE int64_t plain_fixed_size(int64_t D, int64_t count, int pairs) {
     const int64_t for_pairs = 2 * D + 2 * pair_capacity(count);
-    return (5 * count + 1 + (pairs ? for_pairs : 0)) * padded(D) + 4 * RP_W;
+    return (5 * count + 1 + (pairs ? for_pairs : 0)) * padded(D);
 }
 
 /* The chain is `r` without its closing edge. The caller then fills the forward walker's own rows,
@@ -49,7 +47,7 @@ static void begin_plain_chain(plain_chain *ch, row_scratch *s, double *memory, c
     ch->outer = ch->rights + ch->capacity * s->P;
     ch->counts = ch->outer + square;
     ch->likelihoods = ch->counts + square;
-    ch->history = ch->likelihoods + length * s->P + 4 * RP_W;
+    ch->history = ch->likelihoods + length * s->P;
     ch->length = length;
     ch->nats = (rp_sum){0, 0};
 }
@@ -58,7 +56,7 @@ static void begin_plain_chain(plain_chain *ch, row_scratch *s, double *memory, c
  * each[D][D] or else onto the counts. */
 static void count_waiting(plain_chain *ch, const edge *e, double *each) {
     const int64_t D = ch->walk.D, P = padded(D);
-    const product p = {ch->outer, ch->lefts, ch->rights, P, ch->capacity, P, ch->waiting, NULL};
+    const product p = {ch->outer, ch->lefts, ch->rights, P, 1, P, P, ch->waiting, NULL};
     multiply(&p, D, P);
     ch->waiting = 0;
     for (int64_t i = 0; i < D; i++) {
@@ -75,13 +73,12 @@ static void count_waiting(plain_chain *ch, const edge *e, double *each) {
 
 /* The rows at the two ends of an edge join those that wait; `factor` normalises their product. */
 static void queue_pairs(plain_chain *ch, const double *left, const double *right, double factor) {
-    const int64_t D = ch->walk.D, P = padded(D), capacity = ch->capacity;
-    for (int64_t t = 0; t < ch->walk.count; t++, left += P, right += P) {
-        double *column = ch->lefts + ch->waiting, *row = ch->rights + ch->waiting++ * P;
-        RP_UNROLL_BY_FOUR for (int64_t i = 0; i < D; i++)
-            column[i * capacity] = left[i];
-        for (int64_t j = 0; j < P; j += RP_W)
-            v_store(row + j, v_mul(v_load(right + j), v_set(factor)));
+    const int64_t P = padded(ch->walk.D), size = ch->walk.count * P;
+    double *lefts = ch->lefts + ch->waiting * P, *rights = ch->rights + ch->waiting * P;
+    ch->waiting += ch->walk.count;
+    for (int64_t j = 0; j < size; j += RP_W) {
+        v_store(lefts + j, v_load(left + j));
+        v_store(rights + j, v_mul(v_load(right + j), v_set(factor)));
     }
 }
 
@@ -95,14 +92,13 @@ RP_NOINLINE void add_plain_pairs(plain_chain *ch, double *each, int64_t k, const
         queue_pairs(ch, left, right, factor);
         return;
     }
-    const edge *e = plain_edge_at(c->cache, c->ring, k, 0);
     if (c->count > 1) {
         queue_pairs(ch, left, right, factor);
-        count_waiting(ch, e, each);
+        count_waiting(ch, plain_edge_at(c->cache, c->ring, k, 0), each);
         return;
     }
-    const double *potentials = e->plain;
-    const int64_t stride = e->stride;
+    const double *potentials = c->shared[0] ? c->shared[0] : loaded_matrix(c, k);
+    const int64_t stride = c->shared[0] ? edge_stride(P) : D;
     double *counts = ch->counts;
     for (int64_t j = 0; j < P; j += RP_W) {
         const vd scaled = v_mul(v_load(right + j), v_set(factor));
@@ -250,7 +246,9 @@ static int smooth_plain_chain(rp_run *run, row_scratch *s, plain_chain *ch, cons
     }
 
     memset(ch->likelihoods, 0, (size_t)P * sizeof(double)); /* no message goes on from there */
-    load_likelihoods(ch->likelihoods + P, c->ring, 1, last, &ch->nats);
+    load_likelihoods(ch->likelihoods + P, c->ring, 1, last, 0, &ch->nats);
+    ch->matrices = (shared_matrices){0, last, {0, 0}};
+    if (last <= s->most_matrices) ch->walk.all = &ch->matrices;
     double *departing = ch->history + last * rows;
     for (int64_t at = 0; at < rows; at += P)
         for (int64_t j = 0; j < P; j += RP_W)
@@ -266,6 +264,7 @@ static int smooth_plain_chain(rp_run *run, row_scratch *s, plain_chain *ch, cons
     RP_TRY(walk_half(run, ch, out, marginals, 0));
     if (ch->length % 2 && !forward->doubtful) walk_shaped(ch, out, marginals, 1, 1, 0);
     RP_TRY(walk_half(run, ch, out, marginals, 1));
+    rp_sum_add(&forward->edge_nats, rp_sum_value(ch->matrices.nats));
     if (!ends_soundly(c, forward) || !ends_soundly(c, backward)) ch->nats.high = NAN;
     if (out->pair_counts) store_plain_counts(ch, out->pair_counts);
     return RP_OK;

@@ -5,14 +5,15 @@
 
 #include "../../simd/vector.h"
 
-#define PRODUCT_ROWS (RP_REGISTERS >= 32 ? 8 : 6)
+#define PRODUCT_ROWS (RP_REGISTERS >= 32 ? 8 : 6) /* of two vectors */
+#define BROAD_ROWS (RP_REGISTERS / 4)             /* of three vectors */
 
 typedef struct product {
     double *out;
     const double *scalars, *vectors;
-    int64_t out_stride, scalar_stride, vector_stride;
-    int64_t depth;          /* terms in each sum */
-    const int32_t *sources; /* the i of each; null for 0, 1, 2, ... */
+    int64_t out_stride, scalar_stride, scalar_step, vector_stride; /* the step is from i to i + 1 */
+    int64_t depth;                                                 /* terms in each sum */
+    const int32_t *sources; /* the i of each; null for 0, 1, 2, ... A list needs a step of one */
 } product;
 
 RP_INLINE int64_t source_of(const product *p, int64_t term) {
@@ -24,18 +25,19 @@ RP_INLINE void product_block(const product *p, int64_t row, int64_t column, cons
                              const int width) {
     const double *scalars = p->scalars + row * p->scalar_stride, *vectors = p->vectors + column;
     int64_t i = source_of(p, 0);
-    vd sums[16], factors[2];
+    vd sums[24], factors[3];
     RP_UNROLL for (int c = 0; c < width; c++)
         factors[c] = v_load(vectors + i * p->vector_stride + c * RP_W);
     RP_UNROLL for (int r = 0; r < rows; r++) RP_UNROLL
         for (int c = 0; c < width; c++)
-            sums[r * width + c] = v_mul(v_set(scalars[r * p->scalar_stride + i]), factors[c]);
+            sums[r * width + c] =
+                v_mul(v_set(scalars[r * p->scalar_stride + i * p->scalar_step]), factors[c]);
     for (int64_t term = 1; term < p->depth; term++) {
         i = source_of(p, term);
         RP_UNROLL for (int c = 0; c < width; c++)
             factors[c] = v_load(vectors + i * p->vector_stride + c * RP_W);
         RP_UNROLL for (int r = 0; r < rows; r++) {
-            const vd scalar = v_set(scalars[r * p->scalar_stride + i]);
+            const vd scalar = v_set(scalars[r * p->scalar_stride + i * p->scalar_step]);
             RP_UNROLL for (int c = 0; c < width; c++)
                 sums[r * width + c] = v_fma(scalar, factors[c], sums[r * width + c]);
         }
@@ -62,7 +64,7 @@ RP_INLINE void product_panel(const product *p, int64_t rows, int64_t column, con
 RP_INLINE void add_term(vd *sums, const product *p, int64_t term, int64_t column, const int width) {
     const int64_t i = source_of(p, term);
     const double *vectors = p->vectors + i * p->vector_stride + column;
-    const vd scalar = v_set(p->scalars[i]);
+    const vd scalar = v_set(p->scalars[i * p->scalar_step]);
     RP_UNROLL for (int c = 0; c < width; c++)
         sums[c] = v_fma(scalar, v_load(vectors + c * RP_W), sums[c]);
 }
@@ -112,11 +114,27 @@ RP_INLINE void multiply_with(const product *p, int64_t rows, int64_t columns) {
     }
 }
 
+/* The same for rows that fill whole blocks, which are then as wide as the registers allow. Returns
+ * how many columns it did. */
+RP_NOINLINE int64_t multiply_broadly(const product *given, int64_t rows, int64_t columns) {
+    product p = *given;
+    int64_t column = 0;
+    p.sources = NULL;
+    for (; columns - column >= 3 * RP_W && columns - column != 4 * RP_W; column += 3 * RP_W)
+        for (int64_t row = 0; row < rows; row += BROAD_ROWS)
+            product_block(&p, row, column, BROAD_ROWS, 3);
+    return column;
+}
+
 /* `columns` is a multiple of RP_W. */
 RP_NOINLINE void multiply(const product *given, int64_t rows, int64_t columns) {
-    const product p = *given;
+    product p = *given;
+    if (RP_W > 1 && rows % BROAD_ROWS == 0 && !p.sources) {
+        const int64_t done = multiply_broadly(given, rows, columns);
+        p.out += done, p.vectors += done, columns -= done;
+    }
     /* The same call twice, so that neither copy has to test for a list. */
-    if (p.sources) multiply_with(&p, rows, columns);
+    if (p.sources) p.scalar_step = 1, multiply_with(&p, rows, columns);
     else multiply_with(&p, rows, columns);
 }
 

@@ -43,7 +43,7 @@ static void add_gain(double *row, int64_t D, double gain) {
 /* rows = from * a node's likelihoods, rescaled. */
 static void weigh_block(row_scratch *s, row_block *b, const double *from, const ring *r,
                         int64_t node) {
-    load_likelihoods(s->likelihoods, r, node % r->n, 1, &b->nats);
+    load_likelihoods(s->likelihoods, r, node % r->n, 1, 0, &b->nats);
     weigh_rows(b->rows, from, s->likelihoods, b->count, s->P);
     add_gain(b->rows, s->D, b->gain);
     rp_sum_add(&b->nats, rescale_plain(b->rows, b->count * s->P) * RP_LN2);

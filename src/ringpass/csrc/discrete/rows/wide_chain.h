@@ -145,7 +145,7 @@ static void add_pairs(double *pairs, row_scratch *s, history *h, const edge *e, 
             }
         }
     }
-    const product p = {h->sums, factors, s->plain, P, count, P, count, NULL};
+    const product p = {h->sums, factors, s->plain, P, count, 1, P, count, NULL};
     multiply(&p, D, P);
     for (int64_t i = 0; i < D; i++)
         for (int64_t j = 0; j < D; j += RP_W) {

@@ -94,7 +94,7 @@ static int64_t eliminate(basis *b, double *rows, int64_t pivot, int64_t column) 
     }
     b->multipliers[pivot] = 1;
     double *weights = b->weights + pivot * S;
-    const product p = {weights, b->multipliers + pivot, weights, S, S, S, b->rank - pivot, NULL};
+    const product p = {weights, b->multipliers + pivot, weights, S, S, 1, S, b->rank - pivot, NULL};
     multiply(&p, 1, S);
     return largest;
 }

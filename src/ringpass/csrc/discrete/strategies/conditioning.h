@@ -18,7 +18,7 @@ static int sum_plain_terms(rp_run *run, worker *w, const ring *r, const int64_t 
     begin_plain_chain(&ch, s, w->store, r, count, wants_pairs(out));
     if (bounds) ch.walk.rescale_mask = 0;
     else check_walk(&ch.walk);
-    load_likelihoods(s->likelihoods, r, 0, 1, &first_nats);
+    load_likelihoods(s->likelihoods, r, 0, 1, 0, &first_nats);
     const edge *closing = plain_edge_at(&s->edges, r, r->n - 1, 1);
     const double closing_log_scale = closing->log_scale;
     indicate_plainly(ch.walkers[0].own, P, states, count);

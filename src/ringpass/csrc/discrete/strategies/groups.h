@@ -19,6 +19,48 @@ static void place_group(tile *t, edge_cache *cache, const group *g, tile_keeps k
     begin_tile(t, cache, &g->rings[0], g->count, keeps);
 }
 
+/* A ring whose chain has been smoothed gets its closing pair, or if that failed, wide rows. */
+static int finish_chain(rp_run *run, const smoothing_plan *plan, worker *w, const group *g,
+                        int lane, double log_partition) {
+    const ring *r = &g->rings[lane];
+    if (!(fabs(log_partition) < INFINITY))
+        return smooth_on_rows(run, plan, w, r, &w->ends[lane], &g->outs[lane],
+                              g->log_partitions[lane]);
+    *g->log_partitions[lane] = log_partition;
+    add_closing_pair(w, r, &w->ends[lane], &g->outs[lane]);
+    return RP_OK;
+}
+
+/* Rings whose bit is in `forgets` go abreast, unless a walk is not `sound`. */
+static int smooth_group_abreast(rp_run *run, const smoothing_plan *plan, worker *w, const group *g,
+                                unsigned forgets, int *sound) {
+    const int64_t size = 2 * w->rows.P;
+    for (*sound = 1; forgets && *sound;) {
+        abreast_chain chains[ABREAST];
+        double offsets[ABREAST];
+        int lanes[ABREAST], rows = 0, lost;
+        for (; forgets && rows < ABREAST; forgets &= forgets - 1, rows++) {
+            const int lane = lanes[rows] = rp_lowest_bit(forgets);
+            const ring *r = &g->rings[lane];
+            chains[rows] = (abreast_chain){.length = r->n,
+                                           .evidence = r->evidence,
+                                           .marginals = g->outs[lane].marginals,
+                                           .counts = g->outs[lane].pair_counts,
+                                           .ends = w->starts + rows * size};
+            offsets[rows] = flatten_ends(w, r, &w->ends[lane], &lost);
+            if (offsets[rows] != offsets[rows]) fill(w->plain_ends, size, 0);
+            memcpy(chains[rows].ends, w->plain_ends, (size_t)size * sizeof(double));
+        }
+        RP_TRY(smooth_abreast(run, &w->rows, plan->call->model, w->store, chains, rows, 0, sound));
+        for (int row = 0; *sound && row < rows; row++) {
+            note_path(&g->rings[lanes[row]], PATH_ABREAST);
+            RP_TRY(
+                finish_chain(run, plan, w, g, lanes[row], offsets[row] + chains[row].log_weight));
+        }
+    }
+    return RP_OK;
+}
+
 /* Rings whose bit is in `forgets` go through the tile, and any that fail to wide rows. */
 static int smooth_group_as_chains(rp_run *run, const smoothing_plan *plan, worker *w,
                                   const group *g, unsigned forgets) {
@@ -38,14 +80,10 @@ static int smooth_group_as_chains(rp_run *run, const smoothing_plan *plan, worke
     }
     RP_TRY(smooth_chains(run, t, weights));
     for (int lane = 0; lane < g->count; lane++) {
-        const ring *r = &g->rings[lane];
-        double *result = g->log_partitions[lane];
         if (!(forgets >> lane & 1)) continue;
-        *result =
+        const double result =
             offsets[lane] + lane_nats(t, lane) + t->exponents[lane] * RP_LN2 + log(weights[lane]);
-        if (t->failed >> lane & 1 || !(fabs(*result) < INFINITY))
-            RP_TRY(smooth_on_rows(run, plan, w, r, &w->ends[lane], &g->outs[lane], result));
-        else add_closing_pair(w, r, &w->ends[lane], &g->outs[lane]);
+        RP_TRY(finish_chain(run, plan, w, g, lane, t->failed >> lane & 1 ? NAN : result));
     }
     return RP_OK;
 }
@@ -122,7 +160,9 @@ static int smooth_group(rp_run *run, const smoothing_plan *plan, worker *w, cons
         if (plan->D <= MOST_CONDITIONED_STATES) return smooth_conditioned_group(run, plan, w, g, n);
         break;
     }
-    if (forgets) RP_TRY(smooth_group_as_chains(run, plan, w, g, forgets));
+    int done = !forgets;
+    if (!done && plan->use_abreast) RP_TRY(smooth_group_abreast(run, plan, w, g, forgets, &done));
+    if (!done) RP_TRY(smooth_group_as_chains(run, plan, w, g, forgets));
     for (int lane = 0; lane < g->count; lane++)
         if (!(forgets >> lane & 1))
             RP_TRY(smooth_alone(run, plan, w, 1, &g->rings[lane], &g->outs[lane],

@@ -190,6 +190,8 @@ static int row_piece(rp_run *run, const pieces *p, worker *w, int64_t piece,
         v_store(ch.end + j, load_part(piece_field(p, piece, PIECE_END), s->D, j, 0));
     }
     RP_TRY(smooth_plain_chain(run, s, &ch, out, part.n - !is_last));
+    /* Only one thread may note a path. */
+    if (ch.walk.all && piece == 0) note_path(p->ring, PATH_KEPT_MATRICES);
     const double sum = keep_row(p, piece, PIECE_LAST_FORWARD, ch.walkers[0].message);
     if (wants_backward(out)) keep_row(p, piece, PIECE_FIRST_BACKWARD, ch.walkers[1].arriving);
     const double weight = is_last ? plain_weight(&ch) : sum,

@@ -26,7 +26,7 @@ typedef struct worker {
     lane_closing closing;
     low_rank_scratch low_rank;
     double *store;        /* per-node memory, shared by the history, the tile and plain rows */
-    double *starts;       /* [D][LANES] */
+    double *starts;       /* [D][LANES], or the two ends of each chain abreast */
     double *plain_ends;   /* [2][P]: a chain's first forward and last backward message */
     double *matrices;     /* three wide D x D matrices, for transfer.h */
     double *piece_memory; /* a record for each piece */
@@ -88,15 +88,18 @@ RP_NOINLINE void take_worker(worker *w, rp_arena *arena, const smoothing_plan *p
     const int64_t D = plan->D;
     const int grouped = plan->longest_grouped > 0, transfer = can_transfer(plan, longest);
     const int tiled = plan->use_tiles && (grouped || longest >= SHORTEST_IN_PIECES);
-    take_row_scratch(&w->rows, arena, model);
+    take_row_scratch(&w->rows, arena, model,
+                     plan->needed == NEED_PARTITION ? 1 : RP_MIN(longest, kept_matrices(D)));
     take_forgetting_rows(&w->rows, arena, model);
     for (int end = 0; end < 2; end++) take_stretch(&w->stretches[end], arena, D);
     for (int lane = 0; lane < (grouped ? LANES : 1); lane++)
         take_end_messages(&w->ends[lane], arena, D);
     take_history(&w->history, arena, &w->rows, longest, plan->needed != NEED_PARTITION,
                  plan->pairs);
-    const int64_t store =
+    int64_t store =
         RP_MAX(plain_store_size(plan, longest), tiled ? tile_store_size(plan, longest) : 0);
+    if (plan->use_abreast)
+        store = RP_MAX(store, abreast_size(D, RP_MIN(longest, plan->longest_grouped)));
     w->store = w->history.rows;
     take_doubles(arena, RP_MAX(0, store - w->history.capacity * 2 * padded(D)));
 
@@ -104,7 +107,7 @@ RP_NOINLINE void take_worker(worker *w, rp_arena *arena, const smoothing_plan *p
     w->piece_memory = take_doubles(
         arena, rp_size_mul(count, piece_record_size(plan, transfer * TRANSFER_MATRICES)));
     w->piece_list = (int64_t *)take(arena, count, sizeof(int64_t));
-    w->starts = take_lanes(arena, D);
+    w->starts = take_lanes(arena, plan->use_abreast ? 2 * padded(D) : D);
     w->plain_ends = take_doubles(arena, 2 * padded(D));
     w->matrices = take_rows(arena, transfer ? 3 * D : 0, D);
     if (may_have_low_rank(plan)) take_low_rank(&w->low_rank, arena, plan);

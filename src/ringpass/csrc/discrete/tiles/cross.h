@@ -67,7 +67,7 @@ RP_NOINLINE void cross_lanes(const tile *t, double *out, const double *in, int64
     const int64_t states = t->D;
     if (t->layout == EDGES_SHARED) {
         const product p = {
-            out, shared_edge(t, backward), in, LANES, edge_stride(padded(states)), LANES, states,
+            out, shared_edge(t, backward), in, LANES, edge_stride(padded(states)), 1, LANES, states,
             NULL};
         product_panel(&p, states, 0, 2);
         return;

@@ -90,19 +90,19 @@ RP_INLINE int64_t next_length(const tile *t, int64_t nodes) {
 
 /* Write the forward messages of nodes first ... end - 1, each scaled to sum to one. */
 static void store_forward(tile *t, int64_t first, int64_t end) {
-    const int64_t size = t->D * LANES;
+    const int64_t D = t->D, size = D * LANES;
     const double *forward = t->forward + message_slot(t, first) * size;
+    double *staging = t->staging;
     prefetcher ahead = prefetch_from(&t->marginal_runs, end * t->D, (end + t->chunk) * t->D);
     for (int64_t at = 0; at < (end - first) * size; at += size) {
-        EACH_HALF(h) {
-            vd total = v_zero();
-            for (int64_t j = at + h; j < at + size; j += LANES)
-                total = v_add(total, v_load(forward + j));
-            const vd factor = v_div(v_set(1), total);
-            for (int64_t j = at + h; j < at + size; j += LANES)
-                v_store(t->staging + j, v_mul(v_load(forward + j), factor));
-        }
-        prefetch_some(&ahead, t->D);
+        vd factors[2] = {v_zero(), v_zero()};
+        for (int64_t j = at; j < at + size; j += LANES)
+            EACH_HALF(h) factors[h / RP_W] = v_add(factors[h / RP_W], v_load(forward + j + h));
+        EACH_HALF(h) factors[h / RP_W] = v_div(v_set(1), factors[h / RP_W]);
+        for (int64_t j = at; j < at + size; j += LANES)
+            EACH_HALF(h)
+                v_store(staging + j + h, v_mul(v_load(forward + j + h), factors[h / RP_W]));
+        prefetch_some(&ahead, D);
     }
     scatter_lanes(&t->marginal_runs, first * t->D, end * t->D, t->staging, NULL, 1, 0);
 }

@@ -71,7 +71,7 @@ static void count_panels(tile *t) {
 /* Count the outer products of some messages. With many states the counts spill from the first
  * cache, so the messages wait in panels until there are enough to pay for a pass over them. */
 static void count_steps(tile *t, const double *forward, const double *departing, int64_t count) {
-    const int64_t D = t->D, block = D <= 2 ? 2 : COUNT_BLOCK;
+    const int64_t D = t->D, block = count_block_side(D);
     if (D >= FEWEST_PANEL_STATES) {
         if (t->packed + count > COUNTED_STEPS) count_panels(t);
         pack_panels(t->panels[0], forward, D, t->packed, count, COUNT_BLOCK);
@@ -84,6 +84,7 @@ static void count_steps(tile *t, const double *forward, const double *departing,
             const outer_products p = {forward + i * LANES, departing + j * LANES, D * LANES,
                                       D * LANES, count};
             if (block == 2) count_block(t, p, i, j, 2, 2, 0);
+            else if (block == 3) count_block(t, p, i, j, 3, 3, 0);
             else count_block(t, p, i, j, COUNT_BLOCK, COUNT_BLOCK, 0);
         }
 }

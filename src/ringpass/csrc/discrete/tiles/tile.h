@@ -227,7 +227,7 @@ RP_INLINE void subtract_maxima(tile *t, int64_t first, int64_t end, const int64_
         unsigned small = 0;
         for (int64_t node = first; node < end; node++, at += D * LANES) {
             vd top = v_load(at), total = top;
-            for (int64_t j = 1; j < D; j++) {
+            RP_UNROLL_BY_FOUR for (int64_t j = 1; j < D; j++) {
                 top = v_max(top, v_load(at + j * LANES));
                 total = v_add(total, v_load(at + j * LANES));
             }
@@ -240,7 +240,7 @@ RP_INLINE void subtract_maxima(tile *t, int64_t first, int64_t end, const int64_
                 small |= m_bits(m_and(v_lt(v_set(-INFINITY), x),
                                       v_lt(v_sub(x, top), v_set(RP_SMALLEST_SAFE_LOG))));
             }
-            for (int64_t j = 0; j < D; j++)
+            RP_UNROLL_BY_FOUR for (int64_t j = 0; j < D; j++)
                 v_store(at + j * LANES, v_sub(v_load(at + j * LANES), top));
         }
         t->failed |= m_bits(v_lt(v_zero(), poison)) << h;

@@ -1,11 +1,11 @@
-"""Random dynamics on every back end, against a smoother in 300 digits.
+"""Random dynamics on every back end, against a smoother in 300 digits or more.
 
     python benchmarks/accuracy_dynamics.py --count 2000 --seed 0
 
 The models have steps from 0 to 1e3, levels up to 1e8, singular covariances, flat starts, unstable
-transitions and long gaps. An error is reported as a share of what is allowed, so 1 is the limit:
-1e-6 standard errors for a mean and 1e-6 of itself for a standard error, or what rounding the inputs
-does to it. A call that exceeds the limit must warn.
+transitions, long gaps, and long steady stretches. An error is reported as a share of what is
+allowed, so 1 is the limit: 1e-6 standard errors for a mean and 1e-6 of itself for a standard error,
+or what rounding the inputs does to it. A call that exceeds the limit must warn.
 """
 
 import argparse
@@ -47,12 +47,21 @@ def random_steps(rng: np.random.Generator, n: int) -> Array:
     return np.minimum(steps, 1e3)
 
 
+def shortest(stack: Array) -> Array:
+    """One block for a stack of equal ones, which lets the engine settle."""
+    return stack[0] if (stack == stack[0]).all() else stack
+
+
 class Case:
     def __init__(self, rng: np.random.Generator) -> None:
         kind = str(rng.choice(["markov", "markov", "periodic", "endpoints"]))
         self.family = str(rng.choice(["kinematic", "kinematic", "stable", "unstable"]))
         d = int(rng.choice([1, 2, 2, 3] if self.family == "kinematic" else [1, 2, 2, 3, 4, 5]))
         n = int(rng.integers(2, rng.choice([8, 40, 1200 // d**2], p=[0.3, 0.5, 0.2])))
+        self.digits = 300
+        self.steady = rng.random() < 0.04  # constant matrices, and hardly a gap
+        self.steady &= self.family != "unstable"
+        n = 3000 // d if self.steady else n
         self.n, self.d = n, d = n + d * (kind != "markov"), d
         transition, noise, roots = self.draw_edges(rng)
         offset = rng.normal(size=(n, d)) * rng.choice([0, 0, 1]) * np.abs(roots).sum(axis=2)
@@ -83,7 +92,12 @@ class Case:
             law[flat, flat] = Decimal("inf")
         exact_noise = noise if self.family == "kinematic" else exact.square(roots)
         self.model = exact.Model(kind, transition, exact_noise, offset, mean, law, np.ones(d))
-        self.arguments = transition, noise, n, *(() if kind == "periodic" else (mean, covariance))
+        self.arguments = (
+            shortest(transition),
+            shortest(noise),
+            n,
+            *(() if kind == "periodic" else (mean, covariance)),
+        )
         self.draw_observations(rng, truth, noisy=bool(np.linalg.matrix_rank(roots).min() == d))
         self.node = int(rng.integers(n))
 
@@ -91,6 +105,7 @@ class Case:
         n, d = self.n, self.d
         if self.family == "kinematic":
             steps, intensity = random_steps(rng, n), 10 ** rng.uniform(-4, 3)
+            steps = np.full(n, steps[0] or 1) if self.steady else steps
             transition, noise = rp.gaussian.kinematic(steps, intensity, order=d)
             unit = np.linalg.cholesky(rp.gaussian.kinematic(1.0, intensity, order=d)[1])
             return (
@@ -98,9 +113,10 @@ class Case:
                 noise,
                 steps[:, None, None] ** (np.arange(d, 0, -1) - 0.5)[:, None] * unit,
             )
-        count = n if rng.random() < 0.4 else 1
+        count = n if rng.random() < 0.4 and not self.steady else 1
         transition = rng.normal(size=(count, d, d))
         radius = rng.uniform(0.3, 1) if self.family == "stable" else rng.choice([1.01, 1.1, 2])
+        self.digits += max(int(4 * n * np.log10(radius)), 0)  # what the powers cancel
         transition *= radius / np.abs(np.linalg.eigvals(transition)).max(axis=1)[:, None, None]
         roots = np.array([random_covariance(rng, d, 0.5)[0] for _ in range(count)])
         roots[~roots.any(axis=(1, 2)), 0, 0] = self.family == "unstable" or count == 1
@@ -115,19 +131,21 @@ class Case:
         self.matrix = np.broadcast_to(matrix, (n, m, d))
         # Exact values must not contradict, so they need noise to explain them, and free ends.
         root, _ = random_covariance(rng, m, 0.25 * noisy)
-        scales = 10 ** (rng.uniform(-3, 2) + rng.choice([0, 1]) * rng.uniform(-1, 1, n))
+        scales = 10 ** (
+            rng.uniform(-3, 2) + rng.choice([0, not self.steady]) * rng.uniform(-1, 1, n)
+        )
         roots = root * scales[:, None, None]
         self.y = truth @ matrix.T + (roots @ rng.normal(size=(n, m, 1)))[..., 0]
         self.noise, self.exact_noise = roots @ roots.swapaxes(1, 2), exact.square(roots)
-        self.y[rng.random((n, m)) < rng.choice([0, 0.2, 0.7])] = np.nan
-        if rng.random() < 0.4:
+        self.y[rng.random((n, m)) < (2e-4 if self.steady else rng.choice([0, 0.2, 0.7]))] = np.nan
+        if rng.random() < 0.4 and not self.steady:
             start = rng.integers(n)
             self.y[start : start + rng.integers(n)] = np.nan
         if np.linalg.matrix_rank(root) < m:
             self.y[[0, -1]] = np.nan
 
     def reference(self, y: Array, model: exact.Model | None = None) -> exact.Answer:
-        units = np.ones(y.shape[1])
+        units, exact.DIGITS.prec = np.ones(y.shape[1]), self.digits
         return exact.smooth(model or self.model, y, self.exact_noise, self.matrix, units)
 
     def sensitivity(self, y: Array, answer: exact.Answer) -> tuple[Array, float]:
@@ -212,7 +230,9 @@ def run_models(indices: range, seed: int) -> tuple[Counter[str], Counter[str]]:
                     _runtime.use_backend(backend)
                     try:
                         ring = build(*case.arguments, offset=case.model.offset)
-                        found = getattr(ring, verb)(case.y, case.noise, case.matrix)
+                        found = getattr(ring, verb)(
+                            case.y, shortest(case.noise), shortest(case.matrix)
+                        )
                     except ValueError as error:
                         counts["refused"] += 1
                         if (

@@ -34,6 +34,25 @@ def test_dynamics_keep_six_digits(monkeypatch):
     assert found["refused"] + found["warned"] < found["calls"] / 5
 
 
+@pytest.mark.parametrize(
+    ("seed", "index"),
+    [(3, 124), (5, 189), (5, 231), (5, 636), (5, 2312)],
+    ids=[
+        "exact values between uncertain ends and short steps",
+        "a stiff ring far from zero in faint data",
+        "a bridge over steps of 1e3 and 1e-9",
+        "a bridge that begins with a long step",
+        "vague, correlated ends and exact values",
+    ],
+)
+def test_hard_dynamics_keep_six_digits(monkeypatch, seed, index):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    models = runpy.run_path(str(BENCHMARKS / "accuracy_dynamics.py"))["run_models"]
+    counts, _ = models(range(index, index + 1), seed)
+    assert counts["silently inaccurate"] == counts["refused"] == 0
+    assert counts["warned"] < counts["calls"]
+
+
 @pytest.mark.parametrize("index", [9135, 15166, 31203, 46965])
 def test_batches_with_nearly_singular_noise_keep_their_log_likelihood(campaign, index):
     counts, _ = campaign["run_models"](range(index, index + 1), 0)

@@ -72,7 +72,7 @@ def exactly(model, times, y, noise, matrix, ahead):
 
 
 def assert_law(mean, covariance, expected, tolerance):
-    errors = np.sqrt(np.diagonal(expected[1]))
+    errors = np.sqrt(np.abs(np.diagonal(expected[1])))  # the reference's zero is ±1e-80
     assert (np.abs(mean - expected[0]) <= tolerance * errors + 1e-14 * np.abs(mean)).all()
     assert (np.abs(covariance - expected[1]) <= tolerance * np.outer(errors, errors) + 1e-25).all()
 

@@ -7,39 +7,15 @@ import threading
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from support.dynamics import FIELDS, as_precision, assert_same, flat, route
 from support.gaussian import covariances
 
 import ringpass as rp
 from ringpass import GaussianRing
 from ringpass.gaussian import kinematic
-from ringpass.gaussian._dynamics._solving import solve
-from ringpass.gaussian._observed import observe
 
 pytestmark = pytest.mark.filterwarnings("error")
 RANK_ONE = [[1, 1], [0, 1]], [[0.25, 0.5], [0.5, 1]]
-FIELDS = "means", "covariances", "cross_covariances", "log_likelihood"
-
-
-def flat(d):
-    return np.diag([np.inf] * d)
-
-
-def route(ring, y, noise, matrix=None):
-    """How the engine smoothed."""
-    observed = observe(ring._prior, y, noise, matrix, None)
-    shape = observed.members, observed.nodes, ring.d
-    return solve(ring._prior, observed, 1, np.empty(shape), *np.empty((2, *shape, ring.d)))
-
-
-def assert_same(found, expected, tolerance=1e-10, at=()):
-    for name in FIELDS:
-        assert_allclose(
-            np.asarray(getattr(found, name))[at], getattr(expected, name), tolerance, tolerance
-        )
-
-
-def as_precision(ring):
-    return GaussianRing(ring.precision.diagonal, ring.precision.coupling, mean=ring.mean)
 
 
 @pytest.mark.parametrize(
@@ -164,6 +140,11 @@ def test_exact_values_may_repeat_but_not_contradict(backend):
     for call in line.smooth, line.filter, line.log_likelihood, line.sample:
         with pytest.raises(rp.ImpossibleEvidenceError, match=r"node 4 in member \[1\]"):
             call(y, 0, [1, 0])
+    far = np.where(np.arange(6) == 4, 5.4e6 + 0.002, 5.4e6)
+    with pytest.raises(rp.ImpossibleEvidenceError, match="node 4"):
+        line.smooth(far, 0, [1, 0])
+    steps = np.full(20_000, 0.07).cumsum() + 5.4e6  # rounding errors that add up do not count
+    assert_allclose(line.with_length(len(steps)).smooth(steps, 0, [1, 0]).means[:, 1], 0.7, 1e-6)
     twice = GaussianRing.from_markov(1, 1, 1, 0, 1), np.ones((2, 2)), [[1], [1]]
     assert_allclose(twice[0].smooth([[2, 2]], *twice[1:]).means, [[1]])
     with pytest.raises(rp.ImpossibleEvidenceError, match="node 0"):

@@ -8,6 +8,10 @@ from ._observed import Observed
 
 MEAN_ERROR: float
 ROOT_ERROR: float
+ROUGH: int
+FAR: int
+FREE: int
+CONTRADICTED: int
 OUTCOME: np.dtype[np.void]
 
 def run(
@@ -20,6 +24,7 @@ def run(
     posterior: Form | None = None,
     filtering: bool = False,
 ) -> np.ndarray[Any, Any]: ...
+def troubles(outcomes: np.ndarray[Any, Any], each: np.ndarray[Any, Any] | None = None) -> int: ...
 def follow(form: Form, observed: Observed, t: FloatArray, x: FloatArray, workers: int) -> None: ...
 def roots(covariances: FloatArray) -> tuple[FloatArray, IntArray]: ...
 def residuals(

@@ -43,8 +43,16 @@ cdef extern from "dynamics/job.h" nogil:
         double *new_prior_weights
         rp_outcome *outcomes
 
+    enum:
+        RP_ROUGH, RP_FAR, RP_FREE, RP_CONTRADICTED
+
+    int rp_troubles(const rp_outcome *found)
     int64_t rp_dynamics_job_workspace(const rp_dynamics_job *job, const rp_options *options)
     int rp_dynamics_job_run(const rp_dynamics_job *job, void *workspace, const rp_options *options)
+
+
+cdef extern from "dynamics/axes.h" nogil:
+    int rp_find_axes(rp_dynamics_job *job, const rp_options *options)
 
 
 cdef extern from "dynamics/loops.h" nogil:
@@ -66,18 +74,19 @@ cdef extern from "dynamics/loops.h" nogil:
     )
 
 
-cdef extern from "dynamics/tolerances.h":
+cdef extern from "common/tolerances.h":
     double RP_MEAN_ERROR, RP_ROOT_ERROR
 
 
 MEAN_ERROR = RP_MEAN_ERROR
 ROOT_ERROR = RP_ROOT_ERROR
+ROUGH, FAR, FREE, CONTRADICTED = RP_ROUGH, RP_FAR, RP_FREE, RP_CONTRADICTED
 
 # The layout of rp_outcome.
 OUTCOME = np.dtype([
     (name, "f8") for name in """
     squares volume repeats contradictions doubts mean_error root_error step_error free
-    pieces skipped
+    pieces skipped axes steady
     """.split()
 ])
 
@@ -145,11 +154,29 @@ def run(
         job.new_prior = new_edges(posterior.prior)
         job.new_prior_weights = doubles(posterior.prior_weights)
     job.outcomes = <rp_outcome *>address(outcomes)
+    if job.d > 1:
+        with nogil:
+            status = rp_find_axes(&job, &call.options)
+        call.finish(status)
     cdef void *workspace = call.workspace(rp_dynamics_job_workspace(&job, &call.options))
     with nogil:
         status = rp_dynamics_job_run(&job, workspace, &call.options)
     call.finish(status)
     return outcomes
+
+
+def troubles(outcomes, unsigned char[:, ::1] each=None):
+    """The flags ROUGH, FAR, FREE and CONTRADICTED that any ring has; `each` gets every ring's."""
+    cdef rp_outcome *found = <rp_outcome *>address(outcomes)
+    cdef int64_t members = outcomes.shape[0], rings = outcomes.shape[1], member, ring
+    cdef int own, flags = 0
+    for member in range(members):
+        for ring in range(rings):
+            own = rp_troubles(found + member * rings + ring)
+            flags |= own
+            if each is not None:
+                each[member, ring] = own
+    return flags
 
 
 def follow(form, observed, t, x, int workers):

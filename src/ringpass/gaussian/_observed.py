@@ -23,6 +23,7 @@ from ._blocks import covariance_ranks, node_major
 
 _NOISE = "observation_covariance"
 _SMALLEST_VARIANCE = 1e-300  # its inverse leaves a little room
+_LARGEST = float(np.finfo(float).max)
 _CHUNK = 1 << 16
 
 
@@ -62,8 +63,10 @@ class Observed(NamedTuple):
 
     def firsts(self) -> IntArray:
         """The first node of each ring of a member."""
-        lengths = self.ring_lengths()
-        return np.cumsum(lengths) - lengths
+        return np.zeros(1, np.int64) if self.lengths is None else self.lasts() + 1 - self.lengths
+
+    def lasts(self) -> IntArray:
+        return np.cumsum(self.ring_lengths()) - 1
 
     def per_ring(self, values: np.ndarray[Any, Any]) -> Any:
         """One value a ring in the batch's shape; a Python scalar for a lone ring."""
@@ -87,6 +90,16 @@ class Observed(NamedTuple):
         y, noise = take(self.y, members), take(self.noise, members)
         return self._replace(batch=(count,), y=y, noise=noise)
 
+    def take_rings(self, kept: Any) -> Observed:
+        """Some rings of each member, by a mask."""
+        lengths = self.ring_lengths()
+        nodes = np.repeat(kept, lengths)
+        y, matrix, noise = (
+            a if a is None or a.shape[1] == 1 else a.compress(nodes, axis=1)
+            for a in (self.y, self.matrix, self.noise)
+        )
+        return Observed(int(nodes.sum()), self.batch, lengths[kept], y, matrix, noise, self.exact)
+
     def turned(self, first: int) -> Observed:
         """The same for a ring that begins at its node `first`."""
         y, matrix, noise = (turn(array, first) for array in (self.y, self.matrix, self.noise))
@@ -105,9 +118,9 @@ class Observed(NamedTuple):
             return False
         rows = self.y.reshape(len(self.y), -1)
         gaps, step = np.isnan(rows[0]), _CHUNK // rows.shape[1] + 1
-        return len(self.noise) == 1 and all(
-            (np.isnan(rows[i : i + step]) == gaps).all() for i in range(1, len(rows), step)
-        )
+        if len(self.noise) > 1 or (np.isnan(rows[1]) != gaps).any():
+            return False
+        return all((np.isnan(rows[i : i + step]) == gaps).all() for i in range(2, len(rows), step))
 
     def refuse_overflow(self) -> NoReturn:
         """Raise the cause of a result that is not finite."""
@@ -115,6 +128,17 @@ class Observed(NamedTuple):
             y = self.y.reshape(*(self.batch if len(self.y) == self.members else ()), self.nodes, -1)
             refuse("y", y, np.isinf(y), "an observation must be finite, or NaN if it is missing")
         raise ValueError("the result overflows; rescale the model or the observations")
+
+
+def blaming(error: ValueError, rings: Any) -> ValueError:
+    """Note on an error the rings that have no posterior, as a mask by member and ring."""
+    vars(error)["_rings"] = rings
+    return error
+
+
+def blamed_rings(error: ValueError) -> Any:
+    """None for an error that is not about particular rings."""
+    return vars(error).get("_rings")
 
 
 def take(array: Any, members: Any) -> Any:
@@ -141,8 +165,9 @@ def as_members(array: FloatArray, batch: tuple[int, ...], axes: int) -> FloatArr
     tail = array.shape[array.ndim - axes :]
     if math.prod(array.shape[: array.ndim - axes]) == 1:
         return array.reshape(1, *tail)
-    whole = np.ascontiguousarray(np.broadcast_to(array, (*batch, *tail)))
-    return whole.reshape(math.prod(batch), *tail)
+    if array.shape != (*batch, *tail):
+        array = np.broadcast_to(array, (*batch, *tail))
+    return np.ascontiguousarray(array).reshape(math.prod(batch), *tail)
 
 
 def read_matrix(value: Any, d: int | None) -> FloatArray:
@@ -215,6 +240,8 @@ def _without_gaps(noise: FloatArray, whole: bool, y: FloatArray) -> FloatArray:
 
 def _read_noise(value: Any, y: FloatArray, bare: bool) -> tuple[FloatArray, bool]:
     """Covariances, or variances if the components are independent, and whether any is singular."""
+    if type(value) in (float, int) and _SMALLEST_VARIANCE <= value <= _LARGEST:  # the usual case
+        return np.full((1, 1, y.shape[-1]), float(value)), False
     given = as_observations(_NOISE, value)
     noise, whole = _shape_noise(given, y.shape, bare)
     if not np.isfinite(given).all():

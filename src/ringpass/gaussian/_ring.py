@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -17,7 +18,7 @@ from .._common._arguments import (
 )
 from .._common._arrays import FloatArray, as_finite
 from .._common._stored import Storable, Stored
-from . import _dynamics, _fitting, _kernels, _propagation, _smoothing
+from . import _dynamics, _fitting, _kernels, _marking, _propagation, _smoothing
 from ._blocks import node_major
 from ._dynamics import Dynamics, Endpoints, Markov, Periodic
 from ._matrices import blocks_of_covariance, check_keys, stored_count
@@ -318,6 +319,7 @@ class GaussianRing(Storable):
         lengths: Any = None,
         out: Any = None,
         workers: int = 1,
+        on_impossible: Literal["raise", "mark"] = "raise",
     ) -> GaussianPosterior:
         """Compute the exact posterior and log-likelihood, in O(n d³).
 
@@ -337,6 +339,10 @@ class GaussianRing(Storable):
             Receives the means, or ``(means, covariances, cross_covariances)``.
         workers : int
             Threads; -1 for every core.
+        on_impossible : {"raise", "mark"}
+            With "mark", a ring that has no posterior gets NaN and the others keep their results.
+            Its log-likelihood is -inf if its observations contradict, and NaN if they leave a
+            direction free.
 
         Returns
         -------
@@ -354,11 +360,17 @@ class GaussianRing(Storable):
         names = "y", "observation_covariance", "observation_matrix"
         shape = *observed.batch, observed.nodes, self.d
         buffers = read_out(out, shape, **dict(zip(names, inputs, strict=True)))
-        if isinstance(self._prior, Dynamics):
-            return _dynamics.smooth(self._prior, observed, buffers, workers)
-        problem = self._problem(observed)
-        log_determinants = self._log_determinants(self._prior, observed, workers)
-        return _smoothing.smooth(problem, log_determinants, buffers, workers)
+
+        def call(prior: Prior | Dynamics, part: Observed) -> GaussianPosterior:
+            own: list[Any] = buffers if part is observed else [None] * 3
+            if isinstance(prior, Dynamics):
+                return _dynamics.smooth(prior, part, own, workers)
+            problem = self._problem(part)
+            return _smoothing.smooth(
+                problem, self._log_determinants(prior, part, workers), own, workers
+            )
+
+        return _marking.posterior(call, self._prior, observed, on_impossible, buffers)
 
     def log_likelihood(
         self,
@@ -368,12 +380,13 @@ class GaussianRing(Storable):
         *,
         lengths: Any = None,
         workers: int = 1,
+        on_impossible: Literal["raise", "mark"] = "raise",
     ) -> float | FloatArray | None:
         """Compute ``log p(y)`` alone, which for dynamics takes a single pass.
 
         Parameters
         ----------
-        y, observation_covariance, observation_matrix, lengths, workers
+        y, observation_covariance, observation_matrix, lengths, workers, on_impossible
             As for `smooth`.
 
         Returns
@@ -383,9 +396,11 @@ class GaussianRing(Storable):
         """
         inputs = y, observation_covariance, observation_matrix
         if isinstance(self._prior, Prior):
-            return self.smooth(*inputs, lengths=lengths, workers=workers).log_likelihood
+            options = {"lengths": lengths, "workers": workers, "on_impossible": on_impossible}
+            return self.smooth(*inputs, **options).log_likelihood
+        call = partial(_dynamics.log_likelihood, workers=as_workers(workers))
         observed = self._observed(*inputs, lengths)
-        return _dynamics.log_likelihood(self._prior, observed, as_workers(workers))
+        return _marking.log_likelihood(call, self._prior, observed, on_impossible)
 
     def filter(
         self,
@@ -395,6 +410,7 @@ class GaussianRing(Storable):
         *,
         lengths: Any = None,
         workers: int = 1,
+        on_impossible: Literal["raise", "mark"] = "raise",
     ) -> GaussianFiltering:
         """Condition each node on the observations up to its own, under the whole ring's prior.
 
@@ -402,7 +418,7 @@ class GaussianRing(Storable):
 
         Parameters
         ----------
-        y, observation_covariance, observation_matrix, lengths, workers
+        y, observation_covariance, observation_matrix, lengths, workers, on_impossible
             As for `smooth`.
 
         Returns
@@ -412,7 +428,9 @@ class GaussianRing(Storable):
         observed = self._observed(y, observation_covariance, observation_matrix, lengths)
         prior, workers = self._prior, as_workers(workers)
         if isinstance(prior, Dynamics):
-            return _dynamics.filter_dynamics(prior, observed, workers)
+            call = partial(_dynamics.filter_dynamics, workers=workers)
+            return _marking.filtering(call, prior, observed, on_impossible)
+        _marking.check_policy(on_impossible)  # a precision takes no observation that could fail
         log_determinants = self._log_determinants(prior, observed, workers, "the results")
         return _dynamics.filter_precision(prior, observed, log_determinants, workers)
 
@@ -460,12 +478,13 @@ class GaussianRing(Storable):
         *,
         lengths: Any = None,
         workers: int = 1,
+        on_impossible: Literal["raise", "mark"] = "raise",
     ) -> FloatArray:
         """Draw exactly from the posterior or, without `y`, from the prior.
 
         Parameters
         ----------
-        y, observation_covariance, observation_matrix, lengths, workers
+        y, observation_covariance, observation_matrix, lengths, workers, on_impossible
             As for `smooth`.
         size : int or tuple of int, optional
             Leading axes of draws.
@@ -477,11 +496,15 @@ class GaussianRing(Storable):
         """
         shape, generator, workers = as_draw_shape(size), as_generator(rng), as_workers(workers)
         observed = observe(self._prior, y, observation_covariance, observation_matrix, lengths)
-        if isinstance(self._prior, Dynamics):
-            return _dynamics.sample(self._prior, observed, shape, generator, workers)
-        if y is not None:
-            self._log_determinants(self._prior, observed, workers, affected="")
-        return _smoothing.sample(self._problem(observed), shape, generator, workers)
+
+        def call(prior: Prior | Dynamics, part: Observed) -> FloatArray:
+            if isinstance(prior, Dynamics):
+                return _dynamics.sample(prior, part, shape, generator, workers)
+            if y is not None:
+                self._log_determinants(prior, part, workers, affected="")
+            return _smoothing.sample(self._problem(part), shape, generator, workers)
+
+        return _marking.draws(call, self._prior, observed, on_impossible, shape)
 
     def propagate(
         self,

@@ -11,18 +11,26 @@ from .._common._arrays import FloatArray, allocate
 from .._common._logmatrix import EPS
 from . import _engine, _kernels
 from ._blocks import transpose
+from ._observed import blaming
 from ._outputs import Buffers, fill, standard_normal
 from ._problem import Problem
 from ._results import GaussianPosterior
-from ._system import System, judge, successors
+from ._system import System, judge, successors, worst_verdict
 
 
-def require_proper(system: System, workers: int) -> None:
-    """Refuse a system that has no Gaussian law, and warn of one that nearly has none."""
+def require_proper(system: System, workers: int, rings: int = 1) -> None:
+    """Refuse a system that has no Gaussian law, and warn of one that nearly has none.
+
+    `rings` are those of one member.
+    """
     what = "the prior precision" if system.y is None else "the posterior precision"
-    verdict = judge(system, workers)
-    if not verdict.positive_definite:
-        verdict.refuse(what, "" if system.y is None else _why_singular(system, workers))
+    summaries = _kernels.classify(system, workers)
+    verdict = worst_verdict(system, summaries)
+    if system.y is None:
+        verdict.refuse(what)
+    elif not verdict.positive_definite:
+        failed = summaries["verdict"].reshape(-1, rings) >= _kernels.SINGULAR
+        raise blaming(verdict.error(what, _why_singular(system, workers)), failed)
     verdict.warn(what)
 
 
@@ -60,7 +68,7 @@ def _solve(problem: Problem, means: FloatArray, buffers: Buffers, workers: int) 
     if fit.size:
         inflation = matrix["inflation"].max()
         if matrix["failed"].max() >= 0 or not inflation < 1 / _kernels.ILL_CONDITIONED_BELOW:
-            require_proper(system, workers)
+            require_proper(system, workers, problem.observed.rings)
         if not (np.isfinite(fit["deviance"]).all() and inflation < np.inf):
             problem.observed.refuse_overflow()
     return _Solution(fit, matrix, covariances, cross)
@@ -163,7 +171,7 @@ def sample(
         return draws
     shared = problem.observed.shares_gaps()
     system = problem.system if shared else problem.whole()
-    require_proper(system, workers)
+    require_proper(system, workers, problem.observed.rings)
     factor, centre = _kernels.Factor(system, workers), None
     if is_far(system):
         centre = allocate(problem.node_shape)

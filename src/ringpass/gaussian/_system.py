@@ -53,16 +53,16 @@ class Verdict(NamedTuple):
     def positive_definite(self) -> bool:
         return self.level < _kernels.SINGULAR
 
+    def error(self, what: str, advice: str = "") -> NotPositiveDefiniteError:
+        state = "singular to within rounding" if self.level == _kernels.SINGULAR else "indefinite"
+        return NotPositiveDefiniteError(
+            f"{what} is not positive definite: it is {state}, which shows at {self.where}{advice}"
+        )
+
     def refuse(self, what: str, advice: str = "", start: int = _kernels.SINGULAR) -> None:
         """Raise if the matrix is singular, or whatever else `start` names, or worse."""
         if self.level >= start:
-            state = (
-                "singular to within rounding" if self.level == _kernels.SINGULAR else "indefinite"
-            )
-            raise NotPositiveDefiniteError(
-                f"{what} is not positive definite: it is {state}, which shows at {self.where}"
-                f"{advice}"
-            )
+            raise self.error(what, advice)
 
     def warn(self, what: str, affected: str = "the results") -> None:
         if self.level == _kernels.ILL_CONDITIONED:

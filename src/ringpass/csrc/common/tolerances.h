@@ -1,4 +1,4 @@
-/* Every numerical tolerance of the discrete engines, and the error that they add up to.
+/* Every numerical tolerance of the discrete and the Gaussian engines, and the error that they add up to.
  *
  * Beyond rounding, a marginal or a pair marginal p of a ring of n nodes and D states is off by at
  * most the sum of these. The first two are relative to p, and the others absolute.
@@ -9,10 +9,20 @@
  *     underflow                  n D 2^-100
  *     a ring of low rank         500 sqrt(D) RP_RANK_TOLERANCE, but for a chance below 1e-15
  *
- * Log marginals use only the first, so they are right however small they are. The tolerances of the
- * Gaussian dynamics are in dynamics/tolerances.h. */
+ * Log marginals use only the first, so they are right however small they are.
+ *
+ * A Gaussian mean is off by at most 1e-6 standard errors, and a standard error by 1e-6 of itself,
+ * or the call warns.
+ *
+ *     rounding                   RP_ROOT_ERROR        as the engine estimates it, a fifth of that
+ *     the steady state           RP_SETTLED a tile    for as long as the model remembers
+ *     dependences dropped        sqrt(RP_FORGOTTEN)   for each standard error that they would carry */
 #ifndef RP_TOLERANCES_H
 #define RP_TOLERANCES_H
+
+#include <float.h>
+
+/* Discrete rings */
 
 /* Messages count as proportional if their ratios agree within this. Rounding alone keeps them
  * about 1e-15 apart. */
@@ -61,5 +71,61 @@
 #define RP_HARMLESS_LOSS 0x1p-100
 /* Entries of at least this, beside the message's scale, turn such a loss into a rounding error. */
 #define RP_FAIR_SHARE 0x1p-300
+
+/* Gaussian rings */
+
+#ifndef RP_EPSILON
+#define RP_EPSILON DBL_EPSILON /* of the kernels' arithmetic */
+#endif
+
+/* Beside exact constraints, a sum that cancels to this share of its terms is zero. One that stays
+ * within RP_DOUBTFUL of them might be, and the call warns. */
+#define RP_CANCELLED 0x1p-41
+#define RP_DOUBTFUL 0x1p-31
+/* Elsewhere it takes this, which is no more than rounding does. */
+#define RP_ROUNDED (4 * RP_EPSILON)
+
+/* A flat direction is free if the data tell it from the others by less than this angle. */
+#define RP_COLLINEAR (2048 * RP_EPSILON)
+
+/* Exact values that differ by less than this share of their size agree. */
+#define RP_CONSISTENT 1e-11
+
+/* A covariance is singular where all but this share of a variance, times its dimension, is
+ * explained by the other components, and indefinite if RP_OVEREXPLAINED more than all of it is. */
+#define RP_EXPLAINED 0x1p-49
+#define RP_OVEREXPLAINED 0x1p-40
+
+/* A dependence is dropped once it accounts for less than this share of a variance, or of a
+ * precision's diagonal entry. That perturbs the scaled matrix by 2^-64, far less than rounding. */
+#define RP_FORGOTTEN 0x1p-128
+
+/* A precision warns if, scaled to a unit diagonal, it has an eigenvalue below this. */
+#define RP_ILL_CONDITIONED_BELOW 1e-10
+
+/* Rows or covariances have settled if a whole tile changes them by less than this share, and the
+ * powers of the posterior's transition die away: the loops of two steps in one fall to the second. */
+#define RP_SETTLED (64 * RP_EPSILON)
+#define RP_DIED_AWAY 0x1p-20
+
+/* A variance keeps six digits while the terms that cancel in it exceed it by no more than this. */
+#define RP_MOST_CANCELLATION (0x1p-24 / RP_EPSILON)
+
+/* From these estimates of the error on, in standard errors, means are refined, and anything is
+ * solved again in twice the precision or, failing that, warned of. */
+#define RP_MEAN_ERROR 2e-8
+#define RP_ROOT_ERROR 2e-7
+/* The mean of the squared residuals, about one if the model fits, from which they enter those. */
+#define RP_WILD 1e4
+
+/* A row is rescaled if its weight strays this far from one, and then loses the coefficients of x
+ * that are below RP_FAINT. A pivot of less weight than RP_LEAST_WEIGHT is none. */
+#define RP_WEIGHT_RANGE 0x1p800
+#define RP_FAINT 0x1p-370
+#define RP_LEAST_WEIGHT 0x1p-966
+
+/* A ring is not cut if a piece's transition has grown by the root of this: it hides its small
+ * modes. */
+#define RP_MOST_GROWTH 1e6
 
 #endif

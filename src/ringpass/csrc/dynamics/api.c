@@ -1,8 +1,9 @@
 /* The public C interface to dynamics: argument checks around jobs of one ring. */
+#include "../common/tolerances.h"
 #include "../../include/ringpass/gaussian.h"
+#include "axes.h"
 #include "job.h"
 #include "loops.h"
-#include "tolerances.h"
 
 #define LARGEST_DIMENSION (1 << 15) /* keeps a node's work within 64 bits */
 
@@ -51,15 +52,19 @@ static void open_ring(call *c, rp_arena *arena) {
     job->closed = 0;
 }
 
-/* Enough for a job whatever its noise turns out to be, and whichever outputs are asked for. */
+/* Enough for a job whatever its noise and its axes turn out to be, and whichever outputs are asked
+ * for. */
 static int64_t largest_workspace(rp_dynamics_job job, const rp_options *options) {
     double wanted = 0;
     int64_t largest = 0;
-    for (int variant = 0; variant < 8; variant++) {
-        job.exact = variant & 1, job.doubled = variant & 2,
-        job.means = variant & 4 ? &wanted : NULL;
-        const int64_t size = rp_dynamics_job_workspace(&job, options);
-        largest = size < 0 ? RP_TOO_LARGE : RP_MAX(largest, size);
+    for (job.axes.count = 1; job.axes.count <= job.d; job.axes.count++) {
+        if (!rp_may_split(&job, job.axes.count)) continue;
+        for (int variant = 0; variant < 8; variant++) {
+            job.exact = variant & 1, job.doubled = variant & 4;
+            job.means = variant & 2 ? &wanted : NULL;
+            const int64_t size = rp_dynamics_job_workspace(&job, options);
+            largest = size < 0 ? RP_TOO_LARGE : RP_MAX(largest, size);
+        }
     }
     return largest;
 }
@@ -137,14 +142,12 @@ static int factor(call *c, const rp_dynamics *model, rp_blocks errors, int64_t *
     return RP_OK;
 }
 
-static int is_rough(const rp_outcome *found) {
-    return !(found->mean_error + found->root_error + found->step_error <= RP_ROOT_ERROR) ||
-           found->doubts != 0 || !isfinite(found->squares + found->volume);
-}
+static int is_rough(const rp_outcome *found) { return rp_troubles(found) & RP_ROUGH; }
 
 /* Run a job, and again in twice the precision if it needs that. */
 static int solve(call *c, rp_dynamics_job *job, const rp_options *options) {
     const rp_outcome *found = &c->outcome;
+    RP_TRY(rp_find_axes(job, options));
     RP_TRY(rp_dynamics_job_run(job, c->workspace, options));
     job->doubled = is_rough(found) || (job->closed && found->free != 0);
     if (job->doubled) RP_TRY(rp_dynamics_job_run(job, c->workspace, options));

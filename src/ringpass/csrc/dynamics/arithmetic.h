@@ -2,8 +2,8 @@
  *
  * FIXED is the size of a node, or 0 for any. CAREFUL kernels also take exact rows and flat noise,
  * and set to zero what has cancelled, since an exact row would turn a rounding error into a law. */
+#include "../common/tolerances.h"
 #include "records.h"
-#include "tolerances.h"
 
 #undef EACH
 #undef D
@@ -37,11 +37,28 @@ typedef struct rotation {
  * is zero otherwise. */
 enum { ANY_PIVOT, UNIT_PIVOT, FRESH_PIVOT };
 
+RP_NOINLINE void note(ledger *record, int64_t d, rotation r, const vd *p, const vd *q) {
+    const int64_t first = (p - record->rows) / ROW(d), second = (q - record->rows) / ROW(d);
+    vd *one = record->map + first * record->inputs;
+    vd *other = record->map + (second + (second >= 2 * d) * record->absorbed) * record->inputs;
+    for (int64_t j = 0; j < record->inputs; j++) {
+        const vd before = one[j];
+        one[j] = v_fma(r.take, other[j], v_mul(r.keep, before));
+        other[j] = v_fnma(r.other, before, v_mul(r.own, other[j]));
+    }
+}
+
 RP_INLINE vm in_all_lanes(int truth) { return v_lt(v_zero(), v_set(truth)); }
 
 RP_INLINE vd unless_cancelled(vm exact, vd sum, vd terms) {
     const vd share = v_select(exact, v_set(RP_CANCELLED), v_set(RP_ROUNDED));
     return v_select(v_lt(v_abs(sum), v_mul(terms, share)), v_zero(), sum);
+}
+
+static vm is_void(const vd *row, int64_t count) {
+    vd size = v_zero();
+    for (int64_t j = 0; j < count; j++) size = v_add(size, v_abs(row[j]));
+    return v_eq(size, v_zero());
 }
 
 RP_INLINE vm is_straying(vd weight) {
@@ -66,10 +83,35 @@ RP_NOINLINE void rescale(int64_t d, vd *rows) {
     }
 }
 
+/* Whether rounding terms of that `size` harms a mean, beyond its own rounding and a `floor`.
+ * Edges with loadings are `derived`, and no arithmetic undoes their rounding to doubles. */
+RP_INLINE vm is_harmed(vd mean, vd variance, vd size, int derived, vd floor) {
+    const double epsilon = RP_MAX(RP_EPSILON, derived ? DBL_EPSILON / 16 : 0);
+    const vd rounded = v_max(v_mul(v_abs(mean), v_set(16 * DBL_EPSILON)), floor);
+    const vd allowed = v_fma(v_rough_sqrt(variance), v_set(RP_MEAN_ERROR), rounded);
+    return m_and(v_lt(v_zero(), allowed), v_lt(allowed, v_mul(size, v_set(epsilon))));
+}
+
 RP_INLINE vm is_doubtful(vd sum, vd terms) {
     return m_and(v_lt(v_zero(), v_abs(sum)), v_lt(v_abs(sum), v_mul(terms, v_set(RP_DOUBTFUL))));
 }
 #endif
+
+/* Only the careful kernels need one over zero to be infinite. */
+RP_INLINE vd NAME(invert)(vd weight) {
+    return CAREFUL ? v_div(v_set(1), weight) : v_reciprocal(weight);
+}
+
+/* Column j of a root, as a composite holds it. The lead is taken out, to keep any units in range.
+ */
+RP_INLINE void NAME(column_of)(int64_t d, const vd *root, int64_t j, vd *column) {
+    const vd lead = root[j * D + j];
+    const vm slight = v_lt(v_abs(lead), v_set(0x1p-500));
+    const vd scale = v_select(slight, v_set(1), lead), inverse = NAME(invert)(scale);
+    (void)d;
+    EACH(i, 0, j) column[i] = v_mul(root[i * D + j], inverse);
+    column[j] = v_select(slight, lead, v_set(1)), column[D] = v_mul(scale, scale);
+}
 
 /* start + or - the sum of a[k] b[k * step]. */
 RP_INLINE vd NAME(dot)(vd start, int negative, const vd *a, const vd *b, int64_t step,
@@ -133,14 +175,14 @@ HELPER rotation NAME(aim)(int pivot, vd *p_lead, vd *p_weight, vd *q_lead, vd *q
     const vd weight = v_fma(q_share, a, pivot ? p_share : v_mul(p_share, alpha));
     rotation r;
     if (pivot) {
-        const vd inverse = v_div(one, weight);
+        const vd inverse = NAME(invert)(weight);
         r.keep = v_mul(p_share, inverse), r.take = v_mul(q_share, inverse);
         r.own = one, r.other = a;
         *q_weight = v_mul(*q_weight, r.keep);
         *p_weight = weight;
     } else {
         const vm idle = v_lt(CAREFUL ? v_abs(weight) : weight, v_set(RP_LEAST_WEIGHT));
-        const vd inverse = v_select(idle, v_zero(), v_div(one, weight));
+        const vd inverse = v_select(idle, v_zero(), NAME(invert)(weight));
         r.keep = v_select(idle, one, v_mul(p_share, inverse)), r.take = v_mul(q_share, inverse);
 #if FIXED
         r.own = v_select(idle, one, alpha), r.other = v_select(idle, v_zero(), a);

@@ -1,6 +1,6 @@
 /* The backward pass over a tile. Included after arithmetic.h, once for each variant. */
+#include "../common/tolerances.h"
 #include "records.h"
-#include "tolerances.h"
 
 /* Rotate two rows from column `from` of T on. */
 HELPER void NAME(turn_rows)(int64_t d, rotation r, int pivot, vd *p, vd *q, int64_t from, int spike,
@@ -18,8 +18,10 @@ HELPER void NAME(turn_rows)(int64_t d, rotation r, int pivot, vd *p, vd *q, int6
 }
 
 /* Clear column j of row q against row p. */
-RP_INLINE void NAME(eliminate)(int64_t d, vd *p, vd *q, int64_t j, int spike, vd *tallies) {
+RP_INLINE void NAME(eliminate)(int64_t d, vd *p, vd *q, int64_t j, int spike, vd *tallies,
+                               ledger *record) {
     const rotation r = NAME(aim)(ANY_PIVOT, p + j, p + WEIGHT(D), q + j, q + WEIGHT(D));
+    if (record) note(record, D, r, p, q);
     NAME(turn_rows)(d, r, ANY_PIVOT, p, q, j + 1, spike, tallies);
 }
 
@@ -38,34 +40,38 @@ HELPER void NAME(spend)(int64_t d, const vd *row, vd *tallies) {
     tallies[SQUARES] = v_fma(v_mul(counted, value), value, tallies[SQUARES]);
 }
 
-/* Whether a rotation can be left out. Models whose axes are independent are full of zeros. */
+/* Whether a rotation can be left out. Large models tend to be full of zeros. */
 RP_INLINE int NAME(is_needless)(int64_t d, vd lead) {
     (void)d;
-    return !CAREFUL && D > 2 && m_all(v_eq(lead, v_zero()));
+    return !CAREFUL && !FIXED && m_all(v_eq(lead, v_zero()));
 }
 
 /* Rotate `count` rows into the triangle on x, which is a full matrix before if `filled`, and what
  * is left of them into the triangle on t. Going by columns lets the divisions overlap. */
 RP_INLINE void NAME(absorb)(int64_t d, vd *rows, int filled, vd *on_parameter, vd *fresh,
-                            int64_t count, int spike, vd *tallies) {
+                            int64_t count, int spike, vd *tallies, ledger *record) {
     EACH(j, 0, D) {
         vd *p = rows + j * ROW(D);
         if (filled)
             EACH(i, j + 1, D)
                 if (!NAME(is_needless)(d, rows[i * ROW(D) + j]))
-                    NAME(eliminate)(d, p, rows + i * ROW(D), j, spike, tallies);
+                    NAME(eliminate)(d, p, rows + i * ROW(D), j, spike, tallies, record);
         for (int64_t i = 0; i < count; i++) /* the first always is, to keep p's scale in range */
             if (!i || !NAME(is_needless)(d, fresh[i * ROW(D) + j]))
-                NAME(eliminate)(d, p, fresh + i * ROW(D), j, spike, tallies);
+                NAME(eliminate)(d, p, fresh + i * ROW(D), j, spike, tallies, record);
     }
     if (spike) {
         for (int64_t i = 0; i < count; i++)
             EACH(j, 0, D) fresh[i * ROW(D) + j] = v_sub(v_zero(), fresh[i * ROW(D) + SPIKE(D) + j]);
         EACH(j, 0, D)
             for (int64_t i = 0; i < count; i++)
-                NAME(eliminate)(d, on_parameter + j * ROW(D), fresh + i * ROW(D), j, 0, tallies);
+                NAME(eliminate)(d, on_parameter + j * ROW(D), fresh + i * ROW(D), j, 0, tallies,
+                                NULL);
     }
-    for (int64_t i = 0; i < count; i++) NAME(spend)(d, fresh + i * ROW(D), tallies);
+    for (int64_t i = 0; i < count; i++) {
+        NAME(spend)(d, fresh + i * ROW(D), tallies);
+        if (record) record->weights[record->absorbed + i] = fresh[i * ROW(D) + WEIGHT(D)];
+    }
 }
 
 /* Put edge k into a row on the node that it leads to. `on_noise` gets the coefficients of u. */
@@ -104,7 +110,7 @@ RP_INLINE void NAME(keep_gains)(int64_t d, const tile *t, int64_t k, const vd *u
         EACH(i, 0, D) exact = m_or(exact, is_exact(pivots[i * ROW(D) + WEIGHT(D)]));
     EACH(i, 0, D) {
         const vd *below = pivots + i * ROW(D), weight = below[WEIGHT(D)];
-        vd *factor = gains + FACTOR(D, i), variance = v_div(v_set(1), weight);
+        vd *factor = gains + FACTOR(D, i), variance = NAME(invert)(weight);
         gains[VARIANCES(D) + i] = CAREFUL ? v_max(variance, v_zero()) : variance;
         EACH(j, i, D)
             NAME(mix)(exact, factor + j, root + i * D + j, 1, factor + i, j - i, upper + i * D + j,
@@ -158,31 +164,53 @@ RP_INLINE int NAME(measure)(int64_t d, const vd *rows, int spike, vd *tallies) {
 
 /* Clear u[j] from row q against its pivot row. */
 RP_INLINE void NAME(eliminate_noise)(int64_t d, int pivot, int64_t j, vd *upper, vd *p,
-                                     vd *on_noise, vd *q, int spike, vd *tallies) {
+                                     vd *on_noise, vd *q, int spike, vd *tallies, vd *terms,
+                                     ledger *record) {
     vd lead = v_set(1);
     const rotation r = NAME(aim)(pivot, &lead, p + WEIGHT(D), on_noise + j, q + WEIGHT(D));
+    if (record) note(record, D, r, p, q);
+    if (CAREFUL && terms)
+        EACH(k, 0, D) terms[k] = v_mul(terms[k], r.own);
     NAME(turn)(r, pivot, upper, on_noise, j + 1, D, tallies + DOUBTS);
     NAME(turn_rows)(d, r, pivot, p, q, 0, spike, tallies);
 }
 
-/* Integrate over the noise of an edge, which leaves rows on it in `upper` and `pivots`. */
+/* Integrate over the noise of an edge, which leaves rows on it in `upper` and `pivots`.
+ * Precise rows can cancel here and stay weighty, so a spike that `measure` has not seen at that
+ * weight is kept in `terms` and measured at its size before. */
 RP_INLINE void NAME(integrate)(int64_t d, const tile *t, vd *rows, vd *on_noise, vd *upper,
-                               vd *pivots, int spike, vd *tallies, product *determinant) {
+                               vd *pivots, int spike, vd *tallies, product *determinant, vd *terms,
+                               ledger *record) {
+    if (terms)
+        EACH(i, 0, D)
+            EACH(j, 0, D) terms[i * D + j] = rows[i * ROW(D) + SPIKE(D) + j];
     EACH(j, 0, D) {
         vd *p = pivots + j * ROW(D);
         if (CAREFUL) clear(p, ROW(D)), clear(upper + j * D, D);
         if (CAREFUL && t->noise_means) p[VALUE(D)] = t->noise_means[j];
         p[WEIGHT(D)] = CAREFUL && t->noise_weights ? t->noise_weights[j] : v_set(1);
         NAME(eliminate_noise)(d, CAREFUL ? ANY_PIVOT : FRESH_PIVOT, j, upper + j * D, p,
-                              on_noise + j * D, rows + j * ROW(D), spike, tallies);
+                              on_noise + j * D, rows + j * ROW(D), spike, tallies,
+                              terms ? terms + j * D : NULL, record);
         EACH(i, 0, j)
             if (!NAME(is_needless)(d, on_noise[i * D + j]))
                 NAME(eliminate_noise)(d, CAREFUL ? ANY_PIVOT : UNIT_PIVOT, j, upper + j * D, p,
-                                      on_noise + i * D, rows + i * ROW(D), spike, tallies);
+                                      on_noise + i * D, rows + i * ROW(D), spike, tallies,
+                                      terms ? terms + i * D : NULL, record);
         multiply(determinant, CAREFUL ? v_max(v_abs(p[WEIGHT(D)]), v_set(DBL_MIN)) : p[WEIGHT(D)]);
-        if (D > 1 && !(CAREFUL && t->noise_weights))
-            tallies[LARGEST_PIVOT] = v_max(tallies[LARGEST_PIVOT], p[WEIGHT(D)]);
+        vd shrinkage = p[WEIGHT(D)];
+        if (CAREFUL && t->noise_weights) { /* a vague prior cancels only where it is correlated */
+            const vd *others = t->root.at + j * D + j + 1;
+            shrinkage = v_select(is_void(others, D - j - 1), v_zero(), shrinkage);
+        }
+        if (D > 1) tallies[LARGEST_PIVOT] = v_max(tallies[LARGEST_PIVOT], shrinkage);
     }
+    if (terms)
+        EACH(i, 0, D)
+            EACH(j, 0, D)
+                tallies[LARGEST_SPIKE + j] =
+                    v_max(tallies[LARGEST_SPIKE + j],
+                          weighted_square(rows[i * ROW(D) + WEIGHT(D)], terms[i * D + j]));
 }
 
 /* Take a message from the end of a tile to its first node. Without `spike`, S is zero and stays so.
@@ -190,6 +218,7 @@ RP_INLINE void NAME(integrate)(int64_t d, const tile *t, vd *rows, vd *on_noise,
 static void NAME(backward)(int64_t d, const tile *given, vd *message, int spike, vd *gains,
                            vd *loads, vd *spare) {
     const tile own = *given, *t = &own;
+    ledger *const record = FIXED || CAREFUL ? NULL : t->ledger;
     product determinant = empty_product();
     (void)spare;
     LOCAL(rows, D * ROW(D));
@@ -197,6 +226,7 @@ static void NAME(backward)(int64_t d, const tile *given, vd *message, int spike,
     LOCAL(fresh, D * ROW(D));
     LOCAL(upper, D * D);
     LOCAL(on_noise, D * D);
+    LOCAL(terms, D * D);
     LOCAL(held, D);
     LOCAL(tallies, LARGEST_SPIKE + D);
     EACH(i, 0, D)
@@ -204,13 +234,15 @@ static void NAME(backward)(int64_t d, const tile *given, vd *message, int spike,
     EACH(i, 0, D)
         EACH(j, 0, ROW(D)) pivots[i * ROW(D) + j] = fresh[i * ROW(D) + j] = v_zero();
     EACH(i, 0, LARGEST_SPIKE + D) tallies[i] = message[TALLIES(D) + i];
+    if (record) record->rows = rows;
     for (int64_t k = t->count - 1; k >= 0; k--) {
-        if (t->outputs) warm_outputs(D, t->outputs, k);
+        if (t->outputs) warm_outputs(t->outputs);
         if (t->transition.at) {
             EACH(i, 0, D)
                 NAME(substitute)(d, t, k, i, rows + i * ROW(D), held, on_noise + i * D, spike,
                                  tallies);
-            NAME(integrate)(d, t, rows, on_noise, upper, pivots, spike, tallies, &determinant);
+            NAME(integrate)(d, t, rows, on_noise, upper, pivots, spike, tallies, &determinant,
+                            spike && D > 1 && (CAREFUL || t->loading.at) ? terms : NULL, record);
             if (gains)
                 NAME(keep_gains)(d, t, k, upper, pivots, gains + k * GAINS(D),
                                  spike ? loads + k * D * D : NULL);
@@ -220,8 +252,9 @@ static void NAME(backward)(int64_t d, const tile *given, vd *message, int spike,
             const int64_t count = FIXED == 1 ? t->m > 0 : RP_MIN(t->m - done, D);
             for (int64_t i = 0; i < count; i++)
                 NAME(read_observation)(d, t, k, done + i, fresh + i * ROW(D), spike);
+            if (record) record->absorbed = done;
             NAME(absorb)(d, rows, t->transition.at && !done, message + ON_PARAMETER(D), fresh,
-                         count, spike, tallies);
+                         count, spike, tallies, record);
             done += D;
         } while (done < t->m);
         if (NAME(measure)(d, rows, spike, tallies)) rescale(D, rows);
@@ -231,6 +264,62 @@ static void NAME(backward)(int64_t d, const tile *given, vd *message, int spike,
         EACH(j, 0, ROW(D)) message[i * ROW(D) + j] = rows[i * ROW(D) + j];
     EACH(i, 0, LARGEST_SPIKE + D) message[TALLIES(D) + i] = tallies[i];
 }
+
+#if !CAREFUL
+/* `count` rows of a recorded map, from row `first` on, times its inputs. */
+RP_INLINE void NAME(apply)(int64_t d, const ledger *record, int64_t first, int64_t count, vd *to,
+                           const vd *values, const vd *seen, int64_t m) {
+    const vd *rows = record->map + first * (D + m);
+    (void)d;
+#if FIXED
+    EACH(i, 0, count) to[i] = v_mul(seen[0], rows[i * (D + m) + D]);
+    for (int64_t j = 1; j < m; j++)
+        EACH(i, 0, count) to[i] = v_fma(seen[j], rows[i * (D + m) + D + j], to[i]);
+#else
+    NAME(combine)(to, NULL, 0, seen, m, rows + D, 1, D + m, count);
+#endif
+    NAME(combine)(to, to, 0, values, D, rows, 1, D + m, count);
+}
+
+/* Take a settled message back over a uniform tile. `shifts` may be null, or gets each edge's c. */
+static void NAME(play_back)(int64_t d, const tile *given, const ledger *record, vd *message,
+                            vd *RP_RESTRICT shifts, vd *spare) {
+    const tile t = *given;
+    vd *tallies = message + TALLIES(D), squares = v_zero(), largest = v_zero();
+    (void)spare;
+    LOCAL(values, D);
+    LOCAL(held, D);
+    LOCAL(left, FIXED ? 1 : D);
+    EACH(i, 0, D) values[i] = message[i * ROW(D) + VALUE(D)];
+    for (int64_t k = t.count - 1; k >= 0; k--) {
+        const vd *offset = t.offset.at ? t.offset.at + k * t.offset.step : NULL;
+        const vd *seen = t.values.at + k * t.values.step;
+        if (t.outputs) warm_outputs(t.outputs);
+        EACH(i, 0, D) held[i] = values[i];
+        if (offset)
+            EACH(i, 0, D)
+                held[i] = NAME(dot)(held[i], 1, message + i * ROW(D) + i, offset + i, 1, D - i);
+        NAME(apply)(d, record, 0, D, values, held, seen, t.m);
+        EACH(i, 0, D)
+            largest = v_max(largest, weighted_square(message[i * ROW(D) + WEIGHT(D)], values[i]));
+        for (int64_t done = 0; done < t.m; done += FIXED ? 1 : D) {
+            const int64_t count = FIXED ? 1 : RP_MIN(t.m - done, D);
+            NAME(apply)(d, record, 2 * D + done, count, left, held, seen, t.m);
+            EACH(i, 0, count)
+                squares = v_add(squares, weighted_square(record->weights[done + i], left[i]));
+        }
+        if (!shifts) continue;
+        NAME(apply)(d, record, D, D, shifts + k * D, held, seen, t.m);
+        if (offset)
+            EACH(i, 0, D) shifts[k * D + i] = v_add(shifts[k * D + i], offset[i]);
+    }
+    EACH(i, 0, D) message[i * ROW(D) + VALUE(D)] = values[i];
+    tallies[SQUARES] = v_add(tallies[SQUARES], squares);
+    tallies[VOLUME] = v_fma(record->volume, v_set((double)t.count), tallies[VOLUME]);
+    tallies[LARGEST_VALUE] = v_max(tallies[LARGEST_VALUE], v_mul(largest, record->roundings));
+    tallies[STEADY] = v_add(tallies[STEADY], v_set((double)t.count));
+}
+#endif
 
 /* Put `count` edges in front of a composite. `loads` may be null. */
 static void NAME(compose)(int64_t d, int64_t count, const vd *gains, const vd *loads,

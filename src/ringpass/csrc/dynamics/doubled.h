@@ -48,6 +48,8 @@ RP_NOINLINE vd v_sqrt(vd a) {
     return first.high == 0 ? first
                            : joined(first.high, v_fnma(first, first, a).high / (2 * first.high));
 }
+RP_INLINE vd v_reciprocal(vd a) { return v_div(v_set(1), a); }
+RP_INLINE vd v_rough_sqrt(vd a) { return v_set(sqrt(a.high)); }
 RP_INLINE vd v_abs(vd a) { return a.high < 0 ? negated(a) : a; }
 
 /* Nothing in the engine hangs on the low parts of a comparison. */

@@ -5,9 +5,9 @@
 #ifndef RP_DYNAMICS_FILTER_H
 #define RP_DYNAMICS_FILTER_H
 
+#include "../common/tolerances.h"
 #include "pieces.h"
 #include "sweeps.h"
-#include "tolerances.h"
 #include "worker.h"
 
 #define FLOOR_ROUNDINGS 256 /* a floor is itself a rounding error */
@@ -16,13 +16,7 @@ static void composite_of(int64_t d, const tile *edge, vd *composite) {
     clear(composite, COMPOSITE(d));
     copy(composite, edge->transition.at, d * d);
     if (edge->offset.at) copy(composite + SHIFT(d), edge->offset.at, d);
-    EACH(j, 0, d) {
-        vd *column = composite + COLUMNS(d) + j * (d + 1);
-        const vd lead = edge->root.at[j * d + j]; /* taken out, to keep any units in range */
-        const vd scale = v_select(v_lt(v_abs(lead), v_set(0x1p-500)), v_set(1), lead);
-        EACH(i, 0, j + 1) column[i] = v_div(edge->root.at[i * d + j], scale);
-        column[d] = v_mul(scale, scale);
-    }
+    EACH(j, 0, d) column_of_carefully(d, edge->root.at, j, composite + COLUMNS(d) + j * (d + 1));
 }
 
 /* Clear the entries of t's flat directions that are rounding errors, in the units of the data. */
@@ -100,74 +94,125 @@ static int filtered_moments(worker *w, int tied, vd *mean, vd *covariance, vd *d
             mean[i] = v_add(mean[i], free[i]);
         }
         EACH(j, 0, i) covariance[j * d + i] = row[j];
-        const vd lost = v_mul(size, v_set(RP_EPSILON));
-        vd rounded = v_mul(v_abs(mean[i]), v_set(16 * DBL_EPSILON));
+        double floor = 0;
         for (int64_t j = 0; w->job->floors && j < w->job->m; j++)
-            rounded = v_max(rounded, v_set(FLOOR_ROUNDINGS * sqrt(w->job->floors[j])));
-        const vm known = m_or(v_lt(v_zero(), row[i]), v_lt(v_zero(), rounded));
-        const vm harmed = v_lt(v_fma(v_sqrt(row[i]), v_set(RP_MEAN_ERROR), rounded), lost);
-        *doubted = v_select(m_and(known, harmed), v_set(1), *doubted);
+            floor = fmax(floor, FLOOR_ROUNDINGS * sqrt(w->job->floors[j]));
+        *doubted = v_select(
+            is_harmed(mean[i], row[i], size, w->job->edges.loading.data != NULL, v_set(floor)),
+            v_set(1), *doubted);
     }
     return matters;
+}
+
+/* Filter node k of a tile, with the rows on t in `w->third` and their solution in `w->second`.
+ * Tells whether t still matters. */
+static int filter_carefully(worker *w, const tile *t, int64_t k, int tied, vd *doubted) {
+    const int64_t d = w->d;
+    const int exact = w->job->exact && !w->job->floors;
+    const tile node = node_of(t, k);
+    vd *message = w->message, *composite = w->composite, *mean = w->means + k * d;
+    tile seen = node, before = edge_of(d, composite, w->edge);
+    seen.transition.at = before.loading.at = NULL;
+    seen.exact = exact;
+    /* With loadings t stays, however faintly, which only the careful kernel has range for. */
+    before.exact = exact || node.loading.at;
+    clear(message, d * ROW(d));
+    go_back(w, seen, message, 0, NULL, NULL);
+    go_back(w, before, message, 0, w->edge_gains, NULL);
+    if (tied) {
+        const tile left = {.count = 1, .m = d, .rows = message};
+        backward_carefully(d, &left, w->third, 0, NULL, NULL, w->spare);
+        copy(w->second, w->third, MESSAGE(d));
+        solve_parameter(w, w->second);
+    } else {
+        EACH(i, 0, d) spend_carefully(d, message + i * ROW(d), message + TALLIES(d));
+    }
+    if (!filtered_moments(w, tied, mean, w->covariances + k * d * d, doubted) && tied &&
+        !node.loading.at) {
+        copy(w->edge_gains + SHIFT(d), mean, d), clear(w->edge_gains, d * d);
+        tied = 0;
+    }
+    composite_of(d, &node, composite);
+    (exact ? compose_carefully : w->sized->compose)(d, 1, w->edge_gains, NULL, composite, w->spare);
+    if (node.loading.at)
+        EACH(i, 0, d * d)
+            composite[i] = unless_cancelled(
+                in_all_lanes(exact), v_add(composite[i], node.loading.at[i]), v_abs(composite[i]));
+    return tied;
+}
+
+/* If t is determined, put its posterior into `basis` and make the node an edge from that one's u,
+ * as kalman.h wants them. */
+static int hand_over(worker *w, vd *basis, vd *known) {
+    const int64_t d = w->d;
+    vd *node = w->composite, *row = w->spare;
+    if (m_any(is_free(w))) return 0;
+    root_of(d, w->prior_gains, basis), copy(basis + SHIFT(d), w->prior_gains + SHIFT(d), d);
+    clear(known, MESSAGE(d));
+    EACH(i, 0, d) {
+        copy(row, node + i * d, d);
+        node[SHIFT(d) + i] = dot_any(node[SHIFT(d) + i], 0, row, basis + SHIFT(d), 1, d);
+        combine_any(node + i * d, NULL, 0, row, d, basis, d, 1, d);
+        known[i * ROW(d) + i] = known[i * ROW(d) + WEIGHT(d)] = v_set(1);
+    }
+    return 1;
+}
+
+/* Whether a node still depends on u, judged by the covariance of the node before. */
+static int is_tied(int64_t d, const vd *node, const vd *known, const vd *covariance) {
+    vd reach = v_set(1); /* u's mean, in its first standard errors, is within the root of this */
+    EACH(i, 0, d)
+        reach = v_add(reach,
+                      weighted_square(known[i * ROW(d) + WEIGHT(d)], known[i * ROW(d) + VALUE(d)]));
+    EACH(i, 0, d) {
+        const vd effect = v_mul(dot_any(v_zero(), 0, node + i * d, node + i * d, 1, d), reach);
+        if (!m_all(v_le(effect, v_mul(covariance[i * d + i], v_set(RP_FORGOTTEN))))) return 1;
+    }
+    return 0;
 }
 
 static int filter_whole(worker *w) {
     const rp_dynamics_job *job = w->job;
     const int64_t d = w->d;
-    vd *message = w->message, *known = w->third, *solved = w->second, *composite = w->composite;
-    const int exact = job->exact && !job->floors;
-    vd doubted = v_zero();
-    int tied = 1; /* to t */
-    clear(known, MESSAGE(d)), clear(message, MESSAGE(d));
+    vd *tallies = w->second + TALLIES(d), *basis = w->head, *known = w->earlier, doubted = v_zero();
+    int tied = 1, careful = 1;
+    clear(w->third, MESSAGE(d)), clear(w->message, MESSAGE(d));
     if (job->start.transition.data) {
         const tile start = ring_edge(w, &job->start);
-        composite_of(d, &start, composite);
+        composite_of(d, &start, w->composite);
     } else {
-        start_composite(d, composite);
+        start_composite(d, w->composite);
     }
     for (int64_t at = 0; at < w->length; at += w->plan->tile) {
-        const tile t = read_tile(w, at, RP_MIN(w->plan->tile, w->length - at), message);
-        EACH(k, 0, t.count) {
-            const tile node = node_of(&t, k);
-            tile seen = node, before = edge_of(d, composite, w->edge);
-            seen.transition.at = before.loading.at = NULL;
-            seen.exact = exact;
-            /* With loadings t stays, however faintly, which only the careful kernel has range for.
-             */
-            before.exact = exact || node.loading.at;
-            clear(message, d * ROW(d));
-            go_back(w, seen, message, 0, NULL, NULL);
-            go_back(w, before, message, 0, w->edge_gains, NULL);
-            if (tied) {
-                const tile left = {.count = 1, .m = d, .rows = message};
-                backward_carefully(d, &left, known, 0, NULL, NULL, w->spare);
-                copy(solved, known, MESSAGE(d));
-                solve_parameter(w, solved);
-            } else {
-                EACH(i, 0, d) spend_carefully(d, message + i * ROW(d), message + TALLIES(d));
-            }
-            vd *mean = w->means + k * d;
-            if (!filtered_moments(w, tied, mean, w->covariances + k * d * d, &doubted) && tied &&
-                !node.loading.at) {
-                copy(w->edge_gains + SHIFT(d), mean, d), clear(w->edge_gains, d * d);
-                tied = 0;
-            }
-            composite_of(d, &node, composite);
-            (exact ? compose_carefully : w->sized->compose)(d, 1, w->edge_gains, NULL, composite,
-                                                            w->spare);
-            if (node.loading.at)
-                EACH(i, 0, d * d)
-                    composite[i] = unless_cancelled(in_all_lanes(exact),
-                                                    v_add(composite[i], node.loading.at[i]),
-                                                    v_abs(composite[i]));
+        const tile t = read_tile(w, at, RP_MIN(w->plan->tile, w->length - at), w->message);
+        int64_t k = 0;
+        for (; k < t.count && careful; k++) {
+            tied = filter_carefully(w, &t, k, tied, &doubted);
+            careful = job->exact || !hand_over(w, basis, known);
         }
-        if (job->means) write_nodes(w, job->means, w->means, d, at, t.count);
-        if (job->covariances) write_nodes(w, job->covariances, w->covariances, d * d, at, t.count);
+        if (k < t.count) {
+            tile rest = node_of(&t, k);
+            rest.count = t.count - k;
+            const vm harmed =
+                w->sized->filter(d, &rest, w->composite, known, basis, tied, w->means + k * d,
+                                 w->covariances + k * d * d, w->spare);
+            doubted = v_select(harmed, v_set(1), doubted);
+            if (tied && !t.loading.at)
+                tied = is_tied(d, w->composite, known, w->covariances + (t.count - 1) * d * d);
+        }
+        if (job->means) write_nodes(w, job->means, w->means, RP_STATE_VECTOR, at, t.count);
+        if (job->covariances)
+            write_nodes(w, job->covariances, w->covariances, RP_STATE_BLOCK, at, t.count);
         RP_TRY(rp_tick(w->run, 4 * work_of(w, t.count)));
     }
-    add_tallies(d, solved + TALLIES(d), message + TALLIES(d));
-    solved[TALLIES(d) + LARGEST_VALUE] = v_zero(); /* the means have been judged one by one */
-    write_outcomes(w, solved + TALLIES(d), doubted);
+    add_tallies(d, tallies, w->message + TALLIES(d));
+    if (!careful) {
+        add_tallies(d, tallies, known + TALLIES(d));
+        EACH(i, 0, d)
+            tallies[VOLUME] = v_add(tallies[VOLUME], v_log(known[i * ROW(d) + WEIGHT(d)]));
+    }
+    tallies[LARGEST_VALUE] = v_zero(); /* the means have been judged one by one */
+    write_outcomes(w, tallies, doubted);
     return RP_OK;
 }
 

@@ -1,6 +1,6 @@
 /* The forward pass over a tile. Included after arithmetic.h, once for each variant. */
+#include "../common/tolerances.h"
 #include "records.h"
-#include "tolerances.h"
 
 #ifndef RP_DYNAMICS_FORWARD_H
 #define RP_DYNAMICS_FORWARD_H
@@ -28,7 +28,7 @@ RP_INLINE void NAME(spread)(int64_t d, int64_t k, const vd *edge, const vd *load
             const vm lost = v_lt(room, v_mul(probe[i], probe[i]));
             state[DOUBTED(D)] = v_select(lost, v_set(1), state[DOUBTED(D)]);
             p[i * D + i] = v_max(v_zero(), p[i * D + i]);
-            held[i] = v_fma(v_sqrt(p[i * D + i]), v_set(jitter[(k + 5 * i) & 15]), probe[i]);
+            held[i] = v_fma(v_rough_sqrt(p[i * D + i]), v_set(jitter[(k + 5 * i) & 15]), probe[i]);
         }
         NAME(combine)(probe, NULL, 0, held, D, edge, 1, D, D);
     }
@@ -66,16 +66,16 @@ RP_INLINE void NAME(spread)(int64_t d, int64_t k, const vd *edge, const vd *load
 }
 
 /* Take a state from a tile's first node to its end. Without `shared`, M is zero and `loads` null.
- * `covariances` and `cross` may both be null. */
-static void NAME(forward)(int64_t d, int64_t count, const vd *gains, const vd *loads, int shared,
-                          vd *given, vd *means, vd *covariances, vd *cross, vd *spare) {
+ * `shifts` replace the c of `gains`. `covariances` and `cross` may both be null. */
+static void NAME(forward)(int64_t d, int64_t count, strip gains, strip shifts, const vd *loads,
+                          int shared, vd *given, vd *means, vd *covariances, vd *cross, vd *spare) {
     LOCAL(state, STATE(D));
     copy(state, given, STATE(D));
     for (int64_t k = 0; k < count; k++) {
-        const vd *edge = gains + k * GAINS(D), *load = loads ? loads + k * D * D : NULL;
+        const vd *edge = gains.at + k * gains.step, *load = loads ? loads + k * D * D : NULL;
         vd *mean = means + k * D;
         EACH(i, 0, D) mean[i] = state[i];
-        NAME(combine)(state, edge + SHIFT(D), 0, mean, D, edge, 1, D, D);
+        NAME(combine)(state, shifts.at + k * shifts.step, 0, mean, D, edge, 1, D, D);
         if (load) NAME(combine)(state, state, 0, state + T_MEAN(D), D, load, 1, D, D);
         if (covariances)
             NAME(spread)(d, k, edge, load, shared, state, covariances + k * D * D,

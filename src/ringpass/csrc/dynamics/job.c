@@ -11,6 +11,7 @@
 #define TASK_NODES 4096 /* short groups are taken together */
 
 typedef struct tasks {
+    rp_dynamics_job axis;
     rp_dynamics_plan plan;
     const rp_dynamics_table *table;
     char *memory;
@@ -27,12 +28,14 @@ static int64_t pieces_of(const tasks *t, int64_t length) {
     return RP_MAX(least, RP_MIN(wanted, length / SHORTEST_PIECE));
 }
 
-static void choose_sizes(tasks *t, const rp_dynamics_job *job) {
+static void choose_sizes(tasks *t) {
     rp_dynamics_plan *plan = &t->plan;
+    const rp_dynamics_job *job = plan->job;
+    const int64_t of_member = job->rings * job->axes.count;
     const int64_t size = RP_MAX(job->d, job->m), lanes = t->table->lanes;
     const int64_t node_bytes = rp_size_mul(job->d * (job->d + 1), 20 * lanes);
-    *plan = (rp_dynamics_plan){.job = job, .rings = job->members * job->rings};
-    for (int64_t ring = 0; ring < job->rings; ring++)
+    plan->rings = rp_size_mul(job->members, of_member);
+    for (int64_t ring = 0; ring < of_member; ring++)
         plan->longest = RP_MAX(plan->longest, rp_ring_span(job, ring).length);
     plan->tile = size == 1 ? 64 : size == 2 ? 32 : size <= 6 ? 16 : size <= 32 ? 4 : 1;
     int64_t held = RP_MIN(RP_MAX(GAINS_BYTES / node_bytes, GOOD_PIECE), LONGEST_PIECE);
@@ -44,7 +47,7 @@ static void choose_sizes(tasks *t, const rp_dynamics_job *job) {
     const int idle = 2 * plan->rings <= lanes && plan->longest >= 4 * SHORTEST_PIECE;
     const int long_rings = plan->longest > plan->held;
     if (!idle && !(long_rings && (rp_keeps_gains(job) || plan->rings < 2 * lanes))) return;
-    for (int64_t ring = 0; ring < job->rings; ring++)
+    for (int64_t ring = 0; ring < of_member; ring++)
         plan->pieces += pieces_of(t, rp_ring_span(job, ring).length);
     plan->pieces = rp_size_mul(plan->pieces, job->members);
 }
@@ -55,12 +58,16 @@ static int64_t lay_out(tasks *t, const rp_dynamics_job *job, const rp_options *o
     rp_arena arena = rp_arena_on(workspace);
     t->table =
         job->doubled ? &rp_dynamics_doubled : RP_TABLE(rp_dynamics, rp_resolve_backend(options));
-    choose_sizes(t, job);
+    *plan = (rp_dynamics_plan){.job = &t->axis};
+    t->axis = rp_one_axis(job, plan->shapes);
+    choose_sizes(t);
+    if (t->axis.axes.count > 1)
+        t->axis.outcomes = (rp_outcome *)rp_take(&arena, plan->rings, sizeof(rp_outcome));
     if (plan->pieces) {
         plan->first_piece = (int64_t *)rp_take(&arena, plan->rings + 1, sizeof(int64_t));
         plan->spans = (rp_span *)rp_take(&arena, plan->pieces, sizeof(rp_span));
         plan->records =
-            rp_take_doubles(&arena, rp_size_mul(plan->pieces, t->table->record_size(job->d)));
+            rp_take_doubles(&arena, rp_size_mul(plan->pieces, t->table->record_size(t->axis.d)));
     }
     const int64_t groups = rp_ceil_div(RP_MAX(plan->rings, plan->pieces), t->table->lanes);
     t->workers = (int)RP_MAX(RP_MIN(rp_resolve_workers(options), groups), 1);
@@ -71,17 +78,18 @@ static int64_t lay_out(tasks *t, const rp_dynamics_job *job, const rp_options *o
 
 static void cut(tasks *t) {
     rp_dynamics_plan *plan = &t->plan;
+    const int64_t axes = plan->job->axes.count;
     int64_t next = 0;
-    for (int64_t ring = 0; ring < plan->rings; ring++) {
-        rp_span span = rp_ring_span(plan->job, ring);
+    for (int64_t ring = 0; ring < plan->rings / axes; ring++) {
+        rp_span span = rp_ring_span(plan->job, ring * axes);
         const int64_t length = span.length, count = pieces_of(t, length);
         plan->first_piece[ring] = next;
         for (int64_t i = 0; i < count; i++, span.first += span.length) {
             span.length = length / count + (i < length % count);
-            plan->spans[next++] = span;
+            for (span.axis = 0; span.axis < axes; span.axis++) plan->spans[next++] = span;
         }
     }
-    plan->first_piece[plan->rings] = next;
+    plan->first_piece[plan->rings / axes] = next;
 }
 
 static int run_task(rp_run *run, void *argument, int64_t index, int worker) {
@@ -117,6 +125,18 @@ static int run_phases(rp_run *run, tasks *t) {
                      plan->longest * lanes);
 }
 
+static void finish_outcomes(const tasks *t, const rp_dynamics_job *job) {
+    const int64_t axes = t->axis.axes.count;
+    for (int64_t ring = 0; ring < job->members * job->rings; ring++) {
+        rp_outcome *found = job->outcomes + ring;
+        if (axes > 1) rp_join_outcomes(t->axis.outcomes + ring * axes, axes, found);
+        /* A step is found as a prediction plus a correction. Where the data are wildly at odds with
+         * the model, both are larger in proportion. */
+        if (found->squares > RP_WILD * (double)job->nodes)
+            found->step_error *= sqrt(found->squares);
+    }
+}
+
 int64_t rp_dynamics_job_workspace(const rp_dynamics_job *job, const rp_options *options) {
     tasks t;
     return lay_out(&t, job, options, NULL);
@@ -127,5 +147,7 @@ int rp_dynamics_job_run(const rp_dynamics_job *job, void *workspace, const rp_op
     rp_run run;
     RP_TRY(rp_enter(&run, options));
     lay_out(&t, job, options, workspace);
-    return rp_leave(&run, run_phases(&run, &t));
+    const int status = run_phases(&run, &t);
+    if (status == RP_OK) finish_outcomes(&t, job);
+    return rp_leave(&run, status);
 }

@@ -16,8 +16,10 @@
 #define RP_DYNAMICS_JOB_H
 
 #include "../common/run.h"
+#include "../common/tolerances.h"
 
 /* Entry (member, node) begins `member` * member_step + `node` * node_step doubles into `data`.
+ * A step is zero or leaves no gap.
  * For what a ring has once, the place of the node is taken by the ring's number in its member. */
 typedef struct rp_field {
     const double *data;
@@ -41,14 +43,32 @@ typedef struct rp_outcome {
     double doubts;          /* signs that a covariance has lost too many digits */
     double mean_error;      /* what rounding may have done to the means, in standard errors */
     double root_error;      /* the same for the part of the standard errors that is due to t */
-    double
-        step_error; /* the same for steps whose variance the observations shrink, at a fair fit */
-    double free;    /* flat directions that nothing determines */
+    double step_error;      /* the same for steps whose variance the observations shrink */
+    double free;            /* flat directions that nothing determines */
     double pieces, skipped; /* the pieces that it was cut in, and those that it forgot within */
+    double axes, steady;    /* the axes that it was split in, and the nodes that were played back */
 } rp_outcome;
+
+/* What an outcome calls for. A rough ring may have lost digits, and a far one's means would gain
+ * from being refined. */
+enum { RP_ROUGH = 1, RP_FAR = 2, RP_FREE = 4, RP_CONTRADICTED = 8 };
+
+RP_INLINE int rp_troubles(const rp_outcome *found) {
+    const int fine = found->mean_error + found->root_error + found->step_error <= RP_ROOT_ERROR &&
+                     found->doubts == 0 && isfinite(found->squares + found->volume);
+    return (fine ? 0 : RP_ROUGH) | (found->mean_error > RP_MEAN_ERROR ? RP_FAR : 0) |
+           (found->free != 0 ? RP_FREE : 0) | (found->contradictions != 0 ? RP_CONTRADICTED : 0);
+}
+
+/* See axes.h. Interleaved components take turns between the axes; others come axis by axis. */
+typedef struct rp_axes {
+    int64_t count; /* zero counts as one */
+    int states_interleaved, observations_interleaved;
+} rp_axes;
 
 typedef struct rp_dynamics_job {
     int64_t d, m;
+    rp_axes axes;
     int64_t members, rings, nodes; /* `rings` and `nodes` count those of one member */
     const int64_t *starts;         /* rings + 1 node numbers; null for one ring a member */
     int closed;

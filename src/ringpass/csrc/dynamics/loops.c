@@ -1,7 +1,7 @@
+#include "../common/tolerances.h"
 #include "loops.h"
 
 #include "plan.h"
-#include "tolerances.h"
 
 #define EACH(i, from, to) for (int64_t i = (from); i < (to); i++)
 

@@ -2,8 +2,8 @@
 #ifndef RP_DYNAMICS_OBSERVE_H
 #define RP_DYNAMICS_OBSERVE_H
 
-#include "tolerances.h"
-#include "worker.h"
+#include "../common/tolerances.h"
+#include "lanes.h"
 
 /* The weight of an observation, which is zero if it is missing and -1 if it is exact. Its variance
  * goes into the determinant. */
@@ -44,12 +44,6 @@ static void whiten(worker *w, const vd *y, const vd *noise, const vd *matrix) {
     }
 }
 
-static vm is_void(const vd *row, int64_t d) {
-    vd size = v_zero();
-    EACH(j, 0, d) size = v_add(size, v_abs(row[j]));
-    return v_eq(size, v_zero());
-}
-
 static void decorrelate(worker *w, tile *t, strip y, strip noise, product *determinant, vd *seen) {
     const int64_t d = w->d, m = t->m;
     const int same = !noise.step && !t->matrix.step, exact = w->job->exact;
@@ -78,6 +72,33 @@ static void decorrelate(worker *w, tile *t, strip y, strip noise, product *deter
     t->matrix = (strip){w->matrices, m * d};
 }
 
+/* Whether nothing is missing. */
+static int is_complete(const vd *y, int64_t count) {
+    vm seen = in_all_lanes(1);
+    EACH(i, 0, count) seen = m_and(seen, v_eq(y[i], y[i]));
+    return m_all(seen);
+}
+
+/* A complete tile under constant noise has the same weights and the same matrix at every node. */
+static void read_uniform(worker *w, tile *t, strip y, const vd *noise, vd *volume) {
+    const int64_t m = t->m;
+    product determinant = empty_product();
+    vd seen = v_zero();
+    t->values = y, t->weights = (strip){w->weights, 0};
+    if (!w->job->independent) {
+        if (!w->whitened_all_seen) whiten(w, y.at, noise, t->matrix.at);
+        w->whitened_all_seen = 1;
+        EACH(k, 0, t->count)
+            EACH(i, 0, m)
+                w->values[k * m + i] =
+                    dot_any(y.at[k * y.step + i], 1, w->lower + i * m, w->values + k * m, 1, i);
+        t->matrix.at = w->whitened, t->values = (strip){w->values, m}, noise = w->variances;
+    }
+    EACH(i, 0, m) w->weights[i] = weigh(w->job, i, in_all_lanes(1), noise[i], &determinant, &seen);
+    *volume = v_fma(v_fma(seen, v_set(LOG_TWO_PI), logarithm(&determinant)),
+                    v_set((double)t->count), *volume);
+}
+
 /* Read `count` nodes from position `at` on. Their variances are tallied in `message`. */
 static tile read_tile(worker *w, int64_t at, int64_t count, vd *message) {
     const rp_dynamics_job *job = w->job;
@@ -98,6 +119,10 @@ static tile read_tile(worker *w, int64_t at, int64_t count, vd *message) {
 
     product determinant = empty_product();
     vd seen = v_zero(), *volume = message + TALLIES(w->d) + VOLUME;
+    if (!job->exact && !noise.step && !t.matrix.step && is_complete(y.at, count * m)) {
+        read_uniform(w, &t, y, noise.at, volume);
+        return t;
+    }
     if (!job->independent) {
         decorrelate(w, &t, y, noise, &determinant, &seen);
     } else if (!noise.step && !job->exact) {

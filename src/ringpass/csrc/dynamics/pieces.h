@@ -7,8 +7,8 @@
 #ifndef RP_DYNAMICS_PIECES_H
 #define RP_DYNAMICS_PIECES_H
 
+#include "../common/tolerances.h"
 #include "sweeps.h"
-#include "tolerances.h"
 #include "worker.h"
 
 /* A piece's record, in plain doubles. RP_REDUCE writes the first four parts. RP_JOIN writes the
@@ -36,7 +36,7 @@ static void write_records(const worker *w, int64_t piece, int64_t part, const vd
 static void read_records(const worker *w, int64_t piece, int64_t part, vd *to, int64_t count) {
     const double *from[RP_W];
     EACH_LANE(l) from[l] = record_of(w, piece + (l < w->used ? l : 0)) + part;
-    gather(to, from, count);
+    gather(to, from, count, 0);
 }
 
 static void start_composite(int64_t d, vd *composite) {
@@ -139,19 +139,31 @@ static void add_misfit(int64_t d, const vd *message, const vd *state, double sig
     }
 }
 
+/* The pieces of one axis of a ring. */
+typedef struct series {
+    int64_t first, last, step;
+} series;
+
+static series pieces_of(const worker *w, int64_t ring) {
+    const int64_t axes = w->job->axes.count, *firsts = w->plan->first_piece + ring / axes;
+    return (series){firsts[0] + ring % axes, firsts[1] - axes + ring % axes, axes};
+}
+#define EACH_PIECE(piece, of) \
+    for (int64_t piece = (of).first; piece <= (of).last; piece += (of).step)
+
 /* The ring of one ring's pieces, with the same numbers in every lane. */
 static int join_pieces(worker *w, int64_t ring) {
-    const int64_t d = w->d, first = w->plan->first_piece[ring],
-                  end = w->plan->first_piece[ring + 1];
+    const int64_t d = w->d;
+    const series all = pieces_of(w, ring);
     rp_outcome *outcome = w->job->outcomes + ring;
-    double skipped = 0;
-    EACH(piece, first, end) {
+    double count = 0, skipped = 0;
+    EACH_PIECE(piece, all) {
         if (record_of(w, piece)[GROWTH(d)] != 0) return RP_OK; /* it is left to RP_WHOLE */
-        skipped += record_of(w, piece)[SKIPPED(d)];
+        count++, skipped += record_of(w, piece)[SKIPPED(d)];
     }
     vd *message = w->message, *own = w->third, *tallies = message + TALLIES(d);
     start_message(d, message, in_all_lanes(w->job->closed));
-    for (int64_t piece = end - 1; piece >= first; piece--) {
+    for (int64_t piece = all.last; piece >= all.first; piece -= all.step) {
         const double *record = record_of(w, piece);
         has_spike(w, message);
         write_records(w, piece, END_MESSAGE(d), message, MESSAGE(d));
@@ -176,16 +188,16 @@ static int join_pieces(worker *w, int64_t ring) {
     settle(w, message);
     start_state(w);
     if (skipped) add_misfit(d, own, w->state, -1, w->second + TALLIES(d) + SQUARES);
-    for (int64_t piece = first; piece < end && rp_keeps_gains(w->job); piece++) {
+    EACH_PIECE(piece, all) {
+        if (!rp_keeps_gains(w->job)) break;
         write_records(w, piece, FIRST_STATE(d), w->state, STATE(d));
         broadcast(w->edge_gains, record_of(w, piece) + OWN_GAINS(d), GAINS(d));
         broadcast(w->edge_load, record_of(w, piece) + OWN_LOAD(d), d * d);
-        w->sized->forward(d, 1, w->edge_gains, w->edge_load, 1, w->state, w->means, w->covariances,
-                          w->cross, w->spare);
+        follow_edge(w, w->edge_gains, w->edge_load);
         write_records(w, piece, LAST_STATE(d), w->state, STATE(d));
     }
     write_outcomes(w, w->second + TALLIES(d), w->state[DOUBTED(d)]);
-    outcome->pieces = (double)(end - first), outcome->skipped = skipped;
+    outcome->pieces = count, outcome->skipped = skipped;
     return RP_OK;
 }
 
@@ -206,13 +218,13 @@ static int expand_pieces(worker *w, int64_t piece) {
 }
 
 static void finish_ring(worker *w, int64_t ring) {
-    const int64_t d = w->d, first = w->plan->first_piece[ring],
-                  end = w->plan->first_piece[ring + 1];
+    const int64_t d = w->d;
+    const series all = pieces_of(w, ring);
     rp_outcome *outcome = w->job->outcomes + ring;
     if (outcome->pieces == 0) return;
-    const double *parameter = record_of(w, first) + FIRST_STATE(d);
+    const double *parameter = record_of(w, all.first) + FIRST_STATE(d);
     if (outcome->skipped != 0 && w->job->closed) outcome->volume += (double)d * LOG_TWO_PI;
-    EACH(piece, first, end) {
+    EACH_PIECE(piece, all) {
         const double *tallies = record_of(w, piece) + OWN_MESSAGE(d) + TALLIES(d);
         double of_mean = tallies[LARGEST_VALUE], of_root = 0;
         EACH(i, 0, d) {
@@ -224,11 +236,12 @@ static void finish_ring(worker *w, int64_t ring) {
         outcome->root_error = fmax(outcome->root_error, DBL_EPSILON * sqrt(of_root));
         outcome->step_error = fmax(outcome->step_error, DBL_EPSILON * sqrt(tallies[LARGEST_PIVOT]));
         outcome->doubts += tallies[DOUBTS] + record_of(w, piece)[LAST_STATE(d) + DOUBTED(d)];
+        outcome->steady += tallies[STEADY];
         if (outcome->skipped == 0) continue;
         outcome->squares += tallies[SQUARES], outcome->volume += tallies[VOLUME];
     }
     broadcast(w->first_shared, parameter + SHARED(d), d * d);
-    broadcast(w->state, record_of(w, end - 1) + LAST_STATE(d), STATE(d));
+    broadcast(w->state, record_of(w, all.last) + LAST_STATE(d), STATE(d));
     close_cross(w);
 }
 

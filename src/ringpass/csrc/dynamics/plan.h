@@ -2,23 +2,25 @@
 #ifndef RP_DYNAMICS_PLAN_H
 #define RP_DYNAMICS_PLAN_H
 
+#include "axes.h"
 #include "job.h"
 
-/* A run of nodes that one lane works on: a whole ring, or a piece of one. */
+/* A run of nodes that one lane works on: one axis of a whole ring, or of a piece of one. */
 typedef struct rp_span {
-    int64_t member, ring, first, length; /* `first` counts from the member's first node */
+    int64_t member, ring, axis, first, length; /* `first` counts from the member's first node */
 } rp_span;
 
 typedef struct rp_dynamics_plan {
-    const rp_dynamics_job *job;
-    int64_t rings;        /* of all members */
+    const rp_dynamics_job *job; /* of one axis, with an outcome for each */
+    rp_shape shapes[RP_SHAPES];
+    int64_t rings;        /* of all members, each axis counting as one */
     int64_t longest;      /* ring */
     int64_t tile;         /* nodes that are moved into lanes at a time */
     int64_t held;         /* nodes whose gains are kept at a time: a multiple of `tile` */
     int64_t pieces;       /* zero if the rings stay whole */
-    int64_t *first_piece; /* rings + 1 */
-    rp_span *spans;       /* of the pieces */
-    double *records;      /* one for each piece */
+    int64_t *first_piece; /* for each ring of all axes, and one more */
+    rp_span *spans;  /* of the pieces; a piece's axes are neighbours, as they share its memory */
+    double *records; /* one for each piece */
 } rp_dynamics_plan;
 
 /* Each phase works on one group of lanes, except RP_JOIN and RP_FINISH, which take one ring.
@@ -37,8 +39,9 @@ RP_DECLARE_TABLES(rp_dynamics_table, rp_dynamics);
 extern const rp_dynamics_table rp_dynamics_doubled;
 
 RP_INLINE rp_span rp_ring_span(const rp_dynamics_job *job, int64_t index) {
-    const int64_t ring = index % job->rings;
-    rp_span span = {index / job->rings, ring, 0, job->nodes};
+    const int64_t axes = RP_MAX(job->axes.count, 1), whole = index / axes,
+                  ring = whole % job->rings;
+    rp_span span = {whole / job->rings, ring, index % axes, 0, job->nodes};
     if (job->starts) {
         span.first = job->starts[ring];
         span.length = job->starts[ring + 1] - span.first;

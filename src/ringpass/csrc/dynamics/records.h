@@ -25,11 +25,12 @@
 #define TALLIES(d) (2 * (d) * ROW(d))
 #define MESSAGE(d) (TALLIES(d) + LARGEST_SPIKE + (d))
 enum {
-    SQUARES, /* the first five are sums, as in rp_outcome */
+    SQUARES, /* the first six are sums, as in rp_outcome */
     VOLUME,
     REPEATS,
     CONTRADICTIONS,
     DOUBTS,
+    STEADY,
     LARGEST_VALUE, /* of weight z^2 */
     LARGEST_PIVOT, /* the most that the observations shrink the variance of an edge's noise by */
     LARGEST_SPIKE  /* of weight S^2, for each of the d columns */
@@ -67,22 +68,31 @@ typedef struct strip {
     int64_t step;
 } strip;
 
-/* Where each lane will write the means and the two covariances of a tile, and its y. */
+/* What is left to fetch of the means and the two covariances that a group is going to write. */
 typedef struct destinations {
-    const double *at[3][RP_W], *y[RP_W];
-    int64_t m, before; /* the doubles in a node of y, and in the tile that is read next */
+    const double *at[3];
+    int64_t done[3], lines[3]; /* doubles so far; cache lines at each node */
 } destinations;
 
-/* Fetch a share of them at each node of the backward pass, which leaves the memory idle. */
-RP_INLINE void warm_outputs(int64_t d, const destinations *outputs, int64_t k) {
-    const int64_t lane = k & (RP_W - 1), first = k - lane;
-    rp_prefetch(outputs->y[lane], first * outputs->m - outputs->before);
-    for (int64_t i = 0; i < RP_W * d; i += 8) rp_prefetch(outputs->at[0][lane], first * d + i);
-    for (int64_t i = 0; i < RP_W * d * d; i += 8) {
-        rp_prefetch(outputs->at[1][lane], first * d * d + i);
-        rp_prefetch(outputs->at[2][lane], first * d * d + i);
+/* The backward pass leaves the memory idle, so each of its nodes fetches a share. */
+RP_INLINE void warm_outputs(destinations *outputs) {
+    RP_UNROLL for (int i = 0; i < 3; i++) {
+        const int64_t from = outputs->done[i], to = from + 8 * outputs->lines[i];
+        for (int64_t j = from; j < to; j += 8) rp_prefetch(outputs->at[i], j);
+        outputs->done[i] = to;
     }
 }
+
+/* One node's step as a linear map, which steady.h records. Its d + m inputs are the values of the
+ * message and of the observations. Its rows give the new message's d values, the edge's c, and what
+ * is left of the m observations. */
+typedef struct ledger {
+    vd *map, *weights; /* the second for those remainders */
+    vd *gains, volume;
+    vd roundings; /* the square of what the step changes the rows by, in rounding errors */
+    int64_t inputs, absorbed; /* while recording: the observations before those in hand, */
+    const vd *rows;           /* and the kernel's own rows, whose places number the map's */
+} ledger;
 
 /* Consecutive nodes, each with its observations and the edge that leaves it. */
 typedef struct tile {
@@ -92,19 +102,24 @@ typedef struct tile {
     const vd *rows;                          /* in place of those, m whole rows; careful only */
     const vd *noise_weights, *noise_means;   /* of u, if not one and zero; careful only */
     int exact;                               /* some observation is */
-    const destinations *outputs;             /* may be null */
+    destinations *outputs;                   /* may be null */
+    ledger *ledger;                          /* may be null; for any size only, and not careful */
 } tile;
 
 /* The arithmetic for one size of node; see arithmetic.h. */
 typedef struct kernels {
     void (*backward)(int64_t d, const tile *t, vd *message, int spike, vd *gains, vd *loads,
                      vd *spare);
+    void (*play_back)(int64_t d, const tile *t, const ledger *record, vd *message, vd *shifts,
+                      vd *spare);
     void (*compose)(int64_t d, int64_t count, const vd *gains, const vd *loads, vd *composite,
                     vd *spare);
-    void (*forward)(int64_t d, int64_t count, const vd *gains, const vd *loads, int shared,
-                    vd *state, vd *means, vd *covariances, vd *cross, vd *spare);
+    void (*forward)(int64_t d, int64_t count, strip gains, strip shifts, const vd *loads,
+                    int shared, vd *state, vd *means, vd *covariances, vd *cross, vd *spare);
+    vm (*filter)(int64_t d, const tile *t, vd *composite, vd *known, const vd *basis, int tied,
+                 vd *means, vd *covariances, vd *spare);
 } kernels;
-#define SPARE(d) (8 * (d) * ((d) + 2) + 8) /* vectors that a kernel may use */
+#define SPARE(d) (9 * (d) * ((d) + 2) + 16) /* vectors that a kernel may use */
 
 RP_INLINE vd *bump(vd **spare, int64_t count) { return (*spare += count) - count; }
 RP_INLINE vd one_if(vm mask) { return v_select(mask, v_set(1), v_zero()); }

@@ -2,9 +2,12 @@
 #ifndef RP_DYNAMICS_SWEEPS_H
 #define RP_DYNAMICS_SWEEPS_H
 
+#include "../common/tolerances.h"
 #include "observe.h"
-#include "tolerances.h"
+#include "steady.h"
 #include "worker.h"
+
+#define WARM_BYTES (384 << 10) /* outputs that can wait in the cache until they are written */
 
 RP_INLINE int64_t work_of(const worker *w, int64_t count) {
     return count * 8 * w->d * (w->d + 2) * (w->d + w->job->m);
@@ -72,30 +75,51 @@ static void go_back(const worker *w, tile t, vd *message, int spike, vd *gains, 
     if (t.count) w->sized->backward(d, &t, message, spike, gains, loads, w->spare);
 }
 
+/* Set out to fetch a group's outputs, if they are few enough to stay in the cache. */
+static int may_warm(const worker *w, destinations *outputs) {
+    const rp_dynamics_job *job = w->job;
+    const int64_t first = node_at(w, 0, padding_of(w, 0)), end = node_at(w, w->used - 1, w->length);
+    const int64_t vector = w->plan->shapes[RP_STATE_VECTOR].size, block = vector * vector;
+    const double *const arrays[3] = {job->means, job->covariances, job->cross_covariances};
+    int64_t total = 0;
+    EACH(i, 0, 3) {
+        const int64_t size = !arrays[i] ? 0 : i ? block : vector;
+        outputs->at[i] = arrays[i], outputs->done[i] = first * size;
+        outputs->lines[i] = rp_ceil_div((end - first) * size, 8 * w->length);
+        total += (end - first) * size;
+    }
+    return total && total <= WARM_BYTES / 8;
+}
+
 /* Take a message from position `to` back to `from`, which begins a tile, and maybe keep the gains.
  */
 static int sweep_back(worker *w, vd *message, int64_t from, int64_t to, int keep) {
     const int64_t d = w->d, size = w->plan->tile;
-    w->reach = to;
+    destinations outputs;
+    int steady = 0, may_settle = 1;
+    w->reach = to, w->top = w->gains + (keep ? to - from : 0) * GAINS(d);
+    w->warmed = keep && may_warm(w, &outputs);
     for (int64_t at = (to - 1) / size * size; at >= from; at -= size) {
         const int spike = has_spike(w, message);
         tile t = read_tile(w, at, RP_MIN(size, to - at), message);
-        destinations outputs;
-        const rp_field y = w->job->y;
-        if (keep && y.data && w->job->cross_covariances && at >= w->padded) {
-            EACH_LANE(l) {
-                const int64_t node = node_at(w, l, at);
-                outputs.at[0][l] = w->job->means + node * d;
-                outputs.at[1][l] = w->job->covariances + node * d * d;
-                outputs.at[2][l] = w->job->cross_covariances + node * d * d;
-                outputs.y[l] = y.data + w->spans[l].member * y.member_step +
-                               (node - w->spans[l].member * w->job->nodes) * y.node_step;
-            }
-            outputs.m = t.m, outputs.before = size * t.m;
-            t.outputs = &outputs;
+        const int uniform = may_settle && !spike && is_uniform(w, &t);
+        t.outputs = w->warmed ? &outputs : NULL;
+        steady &= uniform;
+        if (keep) {
+            w->steady[(at - from) / size] = (unsigned char)steady;
+            w->top -= steady ? GAINS(d) + t.count * d : t.count * GAINS(d);
         }
-        go_back(w, t, message, spike, keep ? w->gains + (at - from) * GAINS(d) : NULL,
-                keep ? w->loads + (at - from) * d * d : NULL);
+        if (steady) {
+            if (keep) copy(w->top, w->ledger.gains, GAINS(d));
+            w->sized->play_back(d, &t, &w->ledger, message, keep ? w->top + GAINS(d) : NULL,
+                                w->spare);
+        } else {
+            if (uniform) copy(w->earlier, message, d * ROW(d));
+            go_back(w, t, message, spike, keep ? w->top : NULL,
+                    keep ? w->loads + (at - from) * d * d : NULL);
+            if (uniform && at > from && is_settled(change_of_rows(d, w->earlier, message)))
+                steady = record_step(w, node_of(&t, 0), message, &may_settle);
+        }
         if (spike) w->reach = at;
         RP_TRY(rp_tick(w->run, work_of(w, t.count)));
     }
@@ -125,41 +149,50 @@ static void root_of(int64_t d, const vd *gains, vd *root) {
     }
 }
 
-static void write_gains(worker *w, const vd *gains, const vd *loads, int64_t at, int64_t count) {
+static void write_gains(worker *w, strip gains, strip shifts, const vd *loads, int64_t at,
+                        int64_t count) {
     const int64_t d = w->d, block = d * d;
     const rp_posterior_edges *out = &w->job->new_edges;
     EACH(k, 0, count) {
-        copy(w->covariances + k * block, gains + k * GAINS(d), block);
-        copy(w->means + k * d, gains + k * GAINS(d) + SHIFT(d), d);
-        root_of(d, gains + k * GAINS(d), w->cross + k * block);
+        copy(w->covariances + k * block, gains.at + k * gains.step, block);
+        copy(w->means + k * d, shifts.at + k * shifts.step, d);
+        root_of(d, gains.at + k * gains.step, w->cross + k * block);
     }
-    write_nodes(w, out->transition, w->covariances, block, at, count);
-    write_nodes(w, out->offset, w->means, d, at, count);
-    write_nodes(w, out->root, w->cross, block, at, count);
+    write_nodes(w, out->transition, w->covariances, RP_STATE_BLOCK, at, count);
+    write_nodes(w, out->offset, w->means, RP_STATE_VECTOR, at, count);
+    write_nodes(w, out->root, w->cross, RP_STATE_BLOCK, at, count);
     if (!loads) clear(w->cross, count * block);
-    write_nodes(w, out->loading, loads ? loads : w->cross, block, at, count);
+    write_nodes(w, out->loading, loads ? loads : w->cross, RP_STATE_BLOCK, at, count);
 }
 
 /* Follow the gains that sweep_back kept, and write the outputs. */
 static int sweep_forward(worker *w, int64_t from, int64_t to) {
     const rp_dynamics_job *job = w->job;
     const int64_t d = w->d, size = w->plan->tile;
+    int repeats = 0; /* the covariances of the last tile are those of the next */
     for (int64_t at = from; at < to; at += size) {
         const int64_t count = RP_MIN(size, to - at);
-        const vd *gains = w->gains + (at - from) * GAINS(d);
+        const int steady = w->steady[(at - from) / size];
+        const strip gains = {w->top, steady ? 0 : GAINS(d)};
+        const strip shifts = {w->top + (steady ? GAINS(d) : SHIFT(d)), steady ? d : GAINS(d)};
         const vd *loads = at >= w->reach ? w->loads + (at - from) * d * d : NULL;
+        w->top += steady ? GAINS(d) + count * d : count * GAINS(d);
         RP_TRY(rp_tick(w->run, work_of(w, count)));
         if (!job->means) {
-            write_gains(w, gains, loads, at, count);
+            write_gains(w, gains, shifts, loads, at, count);
             continue;
         }
-        vd *covariances = job->covariances ? w->covariances : NULL;
-        w->sized->forward(d, count, gains, loads, loads || is_shared(d, w->state), w->state,
-                          w->means, covariances, w->cross, w->spare);
-        write_nodes(w, job->means, w->means, d, at, count);
-        if (covariances) write_nodes(w, job->covariances, covariances, d * d, at, count);
+        const int shared = loads || is_shared(d, w->state);
+        repeats &= steady;
+        w->sized->forward(d, count, gains, shifts, loads, shared, w->state, w->means,
+                          job->covariances && !repeats ? w->covariances : NULL, w->cross, w->spare);
+        if (job->covariances && steady && !shared && !repeats)
+            repeats = has_same_spread(d, w->covariances, w->state + SPREAD(d));
+        write_nodes(w, job->means, w->means, RP_STATE_VECTOR, at, count);
+        if (job->covariances)
+            write_nodes(w, job->covariances, w->covariances, RP_STATE_BLOCK, at, count);
         if (job->cross_covariances)
-            write_nodes(w, job->cross_covariances, w->cross, d * d, at, count);
+            write_nodes(w, job->cross_covariances, w->cross, RP_STATE_BLOCK, at, count);
     }
     return RP_OK;
 }
@@ -171,16 +204,16 @@ static void close_cross(worker *w) {
     EACH(i, 0, d)
         combine_any(w->cross + i * d, NULL, 0, w->state + EARLIER(d) + i * d, d, w->first_shared, 1,
                     d, d);
-    write_nodes(w, w->job->cross_covariances, w->cross, d * d, w->length - 1, 1);
+    write_nodes(w, w->job->cross_covariances, w->cross, RP_STATE_BLOCK, w->length - 1, 1);
 }
 
 /* A tile of one edge that each ring has once, in `w->edge`. */
 static tile ring_edge(const worker *w, const rp_edges *edge) {
     const int64_t d = w->d;
     tile t = {.count = 1};
-    t.transition.at = read_rings(w, edge->transition, d * d, w->edge);
-    t.root.at = read_rings(w, edge->root, d * d, w->edge + d * d);
-    t.offset.at = read_rings(w, edge->offset, d, w->edge + 2 * d * d);
+    t.transition.at = read_rings(w, edge->transition, RP_STATE_BLOCK, w->edge);
+    t.root.at = read_rings(w, edge->root, RP_STATE_BLOCK, w->edge + d * d);
+    t.offset.at = read_rings(w, edge->offset, RP_STATE_VECTOR, w->edge + 2 * d * d);
     if (!t.transition.at) t.transition.at = w->zeros;
     return t;
 }
@@ -204,7 +237,8 @@ static void drop_collinear(worker *w, vd *rows, int64_t j, vm flat) {
         rest[k] = v_select(slight, own[k], v_zero());
         own[k] = v_select(slight, v_zero(), own[k]);
     }
-    EACH(k, j + 1, d) eliminate_carefully(d, rows + k * ROW(d), rest, k, 0, rows + TALLIES(d));
+    EACH(k, j + 1, d)
+        eliminate_carefully(d, rows + k * ROW(d), rest, k, 0, rows + TALLIES(d), NULL);
     spend_carefully(d, rest, rows + TALLIES(d));
 }
 
@@ -214,9 +248,11 @@ static void solve_parameter(worker *w, vd *rows) {
     const int64_t d = w->d;
     vd *tallies = rows + TALLIES(d);
     tile prior = ring_edge(w, &w->job->prior);
-    prior.noise_weights = read_rings(w, w->job->prior_weights, d, w->edge + 3 * d * d);
+    prior.noise_weights =
+        read_rings(w, w->job->prior_weights, RP_STATE_VECTOR, w->edge + 3 * d * d);
     EACH(j, 0, d) drop_collinear(w, rows, j, v_eq(prior.noise_weights[j], v_zero()));
-    prior.noise_means = read_rings(w, w->job->prior_means, d, w->edge + 3 * d * d + d);
+    prior.noise_means =
+        read_rings(w, w->job->prior_means, RP_STATE_VECTOR, w->edge + 3 * d * d + d);
     backward_carefully(d, &prior, rows, 0, w->prior_gains, NULL, w->spare);
     EACH(i, 0, d) {
         const vd flat = v_sub(v_set(1), prior.noise_weights[i]);
@@ -225,30 +261,56 @@ static void solve_parameter(worker *w, vd *rows) {
     }
 }
 
+/* The lanes in which `w->prior_gains` leaves a direction of t free. */
+static vm is_free(const worker *w) {
+    vm free = in_all_lanes(0);
+    EACH(j, 0, w->d) free = m_or(free, v_eq(w->prior_gains[VARIANCES(w->d) + j], v_set(INFINITY)));
+    return free;
+}
+
+/* Let x become t in the message at the first node, and solve for t. In the `strict` lanes, what
+ * cancels to RP_CANCELLED counts as zero, and as an error. Gives the lanes that leave t free. */
+static vm close_on_parameter(worker *w, const vd *message, vm strict) {
+    const int64_t d = w->d;
+    vd *rows = w->earlier, *on_parameter = w->second, *tallies = on_parameter + TALLIES(d);
+    copy(rows, message, d * ROW(d));
+    copy(on_parameter, message + ON_PARAMETER(d), d * ROW(d));
+    copy(tallies, message + TALLIES(d), LARGEST_SPIKE + d);
+    EACH(i, 0, d) {
+        vd *row = rows + i * ROW(d);
+        EACH(j, 0, d) {
+            const vd terms = v_add(v_abs(row[j]), v_abs(row[SPIKE(d) + j]));
+            const vd left = v_sub(row[j], row[SPIKE(d) + j]);
+            row[j] = unless_cancelled(m_or(is_exact(row[WEIGHT(d)]), strict), left, terms);
+            const vd dropped = v_mul(v_abs(v_sub(left, row[j])), v_set(1 / RP_EPSILON));
+            tallies[LARGEST_SPIKE + j] = v_max(
+                tallies[LARGEST_SPIKE + j], weighted_square(row[WEIGHT(d)], v_max(terms, dropped)));
+        }
+    }
+    const tile rest = {.count = 1, .m = d, .rows = rows};
+    backward_carefully(d, &rest, on_parameter, 0, NULL, NULL, w->spare);
+    solve_parameter(w, on_parameter);
+    return is_free(w);
+}
+
 /* From the message at the first node to the posterior of t. The tallies end up in `w->second`. */
 static void settle(worker *w, vd *message) {
     const int64_t d = w->d;
-    vd *tallies = message + TALLIES(d), *on_parameter = w->second;
     if (w->job->start.transition.data) {
         const tile start = ring_edge(w, &w->job->start);
         backward_carefully(d, &start, message, 1, w->start_gains, w->edge_load, w->spare);
         EACH(i, 0, d * d) w->start_gains[i] = v_add(w->start_gains[i], w->edge_load[i]);
     }
-    EACH(i, 0, d) { /* x has become t */
-        vd *row = message + i * ROW(d);
-        const vm strict = m_or(is_exact(row[WEIGHT(d)]), in_all_lanes(w->job->closed));
-        EACH(j, 0, d) {
-            const vd terms = v_add(v_abs(row[j]), v_abs(row[SPIKE(d) + j]));
-            tallies[LARGEST_SPIKE + j] =
-                v_max(tallies[LARGEST_SPIKE + j], weighted_square(row[WEIGHT(d)], terms));
-            row[j] = unless_cancelled(strict, v_sub(row[j], row[SPIKE(d) + j]), terms);
-        }
-    }
-    const tile rest = {.count = 1, .m = d, .rows = message};
-    copy(on_parameter, message + ON_PARAMETER(d), d * ROW(d));
-    copy(on_parameter + TALLIES(d), tallies, LARGEST_SPIKE + d);
-    backward_carefully(d, &rest, on_parameter, 0, NULL, NULL, w->spare);
-    solve_parameter(w, on_parameter);
+    /* A ring whose transitions were rounded must still show a direction as free. If it shows none,
+     * doubled numbers can keep all that they know. */
+    const vm free = close_on_parameter(w, message, in_all_lanes(w->job->closed));
+    if (w->job->doubled && w->job->closed && !m_all(free)) close_on_parameter(w, message, free);
+}
+
+/* Take `w->state` over one edge. */
+static void follow_edge(worker *w, const vd *gains, const vd *load) {
+    w->sized->forward(w->d, 1, (strip){gains, 0}, (strip){gains + SHIFT(w->d), 0}, load, 1,
+                      w->state, w->means, w->covariances, w->cross, w->spare);
 }
 
 /* The posterior of the first node, from that of t. */
@@ -259,9 +321,7 @@ static void start_state(worker *w) {
     copy(state + T_MEAN(d), w->prior_gains + SHIFT(d), d);
     root_of(d, w->prior_gains, state + T_ROOT(d));
     copy(state, state + T_MEAN(d), d), copy(state + SHARED(d), state + T_ROOT(d), d * d);
-    if (w->job->start.transition.data)
-        w->sized->forward(d, 1, w->start_gains, NULL, 1, state, w->means, w->covariances, w->cross,
-                          w->spare);
+    if (w->job->start.transition.data) follow_edge(w, w->start_gains, NULL);
     copy(w->first_shared, state + SHARED(d), d * d);
 }
 
@@ -293,17 +353,22 @@ static void write_outcomes(worker *w, const vd *tallies, vd doubted) {
                           v_mul(v_sqrt(tallies[LARGEST_PIVOT]), epsilon),
                           free,
                           v_set(1),
-                          v_zero()};
-    write_rings(w, &job->outcomes->squares, outcome, sizeof outcome / sizeof *outcome);
+                          v_zero(),
+                          v_set(1),
+                          tallies[STEADY]};
+    for (int l = 0; l < w->used; l++) {
+        rp_outcome *own = job->outcomes + ring_at(w, l) * job->axes.count + w->spans[l].axis;
+        write_lane(&own->squares, outcome, l, sizeof outcome / sizeof *outcome);
+    }
     if (!job->keeps_posterior) return;
-    write_rings(w, job->new_prior.offset, gains + SHIFT(d), d);
-    write_rings(w, job->new_prior.root, root, d * d);
-    write_rings(w, job->new_prior_weights, w->means, d);
+    write_rings(w, job->new_prior.offset, gains + SHIFT(d), RP_STATE_VECTOR);
+    write_rings(w, job->new_prior.root, root, RP_STATE_BLOCK);
+    write_rings(w, job->new_prior_weights, w->means, RP_STATE_VECTOR);
     if (!job->start.transition.data) return;
     root_of(d, w->start_gains, root);
-    write_rings(w, job->new_start.transition, w->start_gains, d * d);
-    write_rings(w, job->new_start.offset, w->start_gains + SHIFT(d), d);
-    write_rings(w, job->new_start.root, root, d * d);
+    write_rings(w, job->new_start.transition, w->start_gains, RP_STATE_BLOCK);
+    write_rings(w, job->new_start.offset, w->start_gains + SHIFT(d), RP_STATE_VECTOR);
+    write_rings(w, job->new_start.root, root, RP_STATE_BLOCK);
 }
 
 /* A group of whole rings. If their gains do not fit, the first pass leaves checkpoints, from which

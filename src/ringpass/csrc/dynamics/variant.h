@@ -3,7 +3,9 @@
 #include "backward.h"
 #if !CAREFUL
 #include "forward.h"
-static const kernels NAME(kernels) = {NAME(backward), NAME(compose), NAME(forward)};
+#include "kalman.h"
+static const kernels NAME(kernels) = {NAME(backward), NAME(play_back), NAME(compose), NAME(forward),
+                                      NAME(filter)};
 #endif
 
 #undef FIXED

@@ -3,6 +3,7 @@
  *
  * With S the pivot block, C the coupling to the next node and F the fill, the tie to the anchor,
  *     x[k] = S^-1 C x[k + 1] + S^-1 F x[anchor] + noise of covariance S^-1. */
+#include "../common/tolerances.h"
 #include "exchange.h"
 #include "lanes.h"
 #include "observer.h"
@@ -55,7 +56,7 @@ static int SIZED(eliminate)(rp_run *run, const rp_level *level, int phase, scrat
         SIZED(assemble)(block, system, s, 0);
         EACH(i, d) {
             EACH(j, i + 1) anchor[i * d + j] = anchor[j * d + i] = block[rp_packed(i) + j];
-            negligible[i] = v_mul(anchor[i * d + i], v_set(NEGLIGIBLE_FILL));
+            negligible[i] = v_mul(anchor[i * d + i], v_set(RP_FORGOTTEN));
             if (!reducing) s->scales[i] = anchor[i * d + i];
         }
         SIZED(transpose)(fill, stream_at(&s->coupling, at, 0), d);

@@ -7,9 +7,6 @@
 #include "level.h"
 #include "observer.h"
 
-/* Fill whose effect on the anchor's diagonal entry is below this share of it is dropped. That
- * perturbs the scaled matrix by 2^-64, far less than rounding does anyway. */
-#define NEGLIGIBLE_FILL 0x1p-128
 /* Pivots between these have normal reciprocals. */
 #define SMALLEST_PIVOT 0x1p-1020
 #define LARGEST_PIVOT 0x1p1020

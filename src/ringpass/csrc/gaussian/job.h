@@ -4,6 +4,7 @@
 
 #include "../../include/ringpass/gaussian.h"
 #include "../common/run.h"
+#include "../common/tolerances.h"
 
 /* J (x - mean) = rhs + H' R^-1 (y - H mean), where J is the ring's precision plus H' R^-1 H.
  * Nodes are numbered through all rings and then through all copies; node i takes entry
@@ -20,7 +21,6 @@ typedef struct rp_system {
 
 /* Judged on the smallest eigenvalue of J scaled to a unit diagonal. */
 enum { RP_WELL_CONDITIONED, RP_ILL_CONDITIONED, RP_SINGULAR, RP_INDEFINITE };
-#define RP_ILL_CONDITIONED_BELOW 1e-10
 
 /* Sums over one ring, or over one piece of it. With e = x - mean and M the prior precision: */
 typedef struct rp_summary {

@@ -85,6 +85,15 @@ RP_INLINE void v_transpose(vd rows[RP_W]) {
     }
 }
 
+/* The divider takes 16 cycles for a vector, and more for a root. */
+#define RP_OWN_ESTIMATES
+RP_INLINE vd v_reciprocal(vd a) {
+    const vd guess = _mm512_rcp14_pd(a), error = v_fnma(a, guess, v_set(1));
+    const vd step = v_mul(guess, error);
+    return v_fma(v_fma(error, error, v_set(1)), v_fma(step, error, step), guess);
+}
+RP_INLINE vd v_rough_sqrt(vd a) { return v_mul(a, _mm512_rsqrt14_pd(v_max(a, v_set(DBL_MIN)))); }
+
 RP_INLINE vd v_scale(vd a, vd e) { return _mm512_scalef_pd(a, e); }
 RP_INLINE vd v_exponent(vd a) { return _mm512_getexp_pd(a); }
 RP_INLINE vd v_mantissa(vd a) { return _mm512_getmant_pd(a, _MM_MANT_NORM_1_2, _MM_MANT_SIGN_zero); }

@@ -9,6 +9,12 @@ RP_INLINE vd v_zero(void) { return v_set(0.0); }
 RP_INLINE int m_any(vm mask) { return m_bits(mask) != 0; }
 RP_INLINE int m_all(vm mask) { return m_bits(mask) == RP_ALL_LANES; }
 
+/* 1 / a within a rounding or two, for a normal a; and a root that is right to three digits. */
+#ifndef RP_OWN_ESTIMATES
+RP_INLINE vd v_reciprocal(vd a) { return v_div(v_set(1), a); }
+RP_INLINE vd v_rough_sqrt(vd a) { return v_sqrt(a); }
+#endif
+
 /* 0, 1, 2, ... */
 RP_INLINE vd v_lane_numbers(void) {
     static const double numbers[8] = {0, 1, 2, 3, 4, 5, 6, 7};

@@ -32,6 +32,7 @@ def _round_trip(transition: FloatArray, n: int) -> FloatArray:
     return product
 
 
+@np.errstate(all="ignore")
 def _closure(ring: Periodic, n: int, workers: int) -> tuple[float, float]:
     trip = _round_trip(ring.transition, n)
     if not np.abs(trip * trip.T).max() < _MOST_GROWTH**2:
@@ -39,6 +40,8 @@ def _closure(ring: Periodic, n: int, workers: int) -> tuple[float, float]:
         ((outcome,),) = _engine.run(form, Observed(n), workers)
         error = math.inf if outcome["free"] else float(outcome["root_error"])
         return outcome["volume"] / 2, error
+    if not trip.any():
+        return 0.0, 0.0
     gap = np.eye(ring.d) - trip
     sign, logarithm = np.linalg.slogdet(gap)
     if not sign:
@@ -47,11 +50,17 @@ def _closure(ring: Periodic, n: int, workers: int) -> tuple[float, float]:
     return float(logarithm), EPS * n * float(np.abs(inverse.T * trip).sum())
 
 
-@np.errstate(all="ignore")
+def _judged(ring: Periodic, n: int, workers: int) -> tuple[float, float]:
+    found = ring.closure if n == ring.n else None
+    if found is None:
+        found = _closure(ring, n, workers)
+    if n == ring.n:
+        ring.closure = found
+    return found if found[1] < _IMPROPER else (math.nan, 0.0)
+
+
 def log_closures(ring: Periodic, observed: Observed, workers: int) -> tuple[FloatArray, float]:
     """``log |det(I - Φ)|`` of each ring, NaN if it is improper, and the others' largest error."""
-    distinct, positions = np.unique(observed.ring_lengths(), return_inverse=True)
-    found = [_closure(ring, int(n), workers) for n in distinct]
-    values, errors = np.reshape(found, (-1, 2)).T
-    proper = errors < _IMPROPER
-    return np.where(proper, values, np.nan)[positions], float(errors[proper].max(initial=0))
+    lengths = observed.ring_lengths().tolist()
+    found = {n: _judged(ring, n, workers) for n in set(lengths)}
+    return np.array([found[n][0] for n in lengths]), max((e for _, e in found.values()), default=0)

@@ -44,8 +44,7 @@ def _filter(
     if path is not None:
         means += path.reshape(shape)
     values = -(outcomes["squares"] + outcomes["volume"]) / 2
-    last = observed.firsts() + observed.ring_lengths() - 1
-    ends = covariances.reshape(observed.members, observed.nodes, form.d**2)[:, last]
+    ends = covariances.reshape(observed.members, observed.nodes, form.d**2)[:, observed.lasts()]
     if not np.isfinite(values).all() or not np.isfinite(ends[outcomes["free"] == 0]).all():
         observed.refuse_overflow()
     warn_if_rough(observed, outcomes)

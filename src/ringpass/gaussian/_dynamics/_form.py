@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common._arrays import FloatArray, allocate
+from ..._common._arrays import FloatArray, allocate, frozen
 from .. import _engine
 from .._blocks import times
 from .._observed import Observed, take
@@ -45,9 +46,14 @@ class Form(NamedTuple):
         return Form(self.d, edges, prior, weights, start, self.closed, means, self.effort)
 
 
+@functools.lru_cache(16)
+def _flat_prior(d: int) -> tuple[Edges, FloatArray]:
+    return Edges(root=frozen(np.eye(d)[None, None])), frozen(np.zeros((1, 1, d)))
+
+
 def ring_form(d: int, edges: Edges) -> Form:
     """Edges that lead back to the first node, on which nothing else is known."""
-    return Form(d, edges, Edges(root=np.eye(d)[None, None]), np.zeros((1, 1, d)), closed=True)
+    return Form(d, edges, *_flat_prior(d), closed=True)
 
 
 def with_distant_prior(form: Form) -> Form:
@@ -80,7 +86,7 @@ def colour(form: Form, observed: Observed, x: FloatArray, workers: int) -> None:
     """Turn standard normal deviates (copies, members, nodes, d) into draws of an open form."""
     firsts, start = observed.firsts(), form.start
     # Where t is not the first node it is the last, which then has no noise of its own.
-    own = firsts if start.transition is None else firsts + observed.ring_lengths() - 1
+    own = firsts if start.transition is None else observed.lasts()
     t = times(form.prior.root, x[:, :, own])
     if form.prior.offset is not None:
         t += form.prior.offset

@@ -38,7 +38,7 @@ def closures(model: Dynamics, observed: Observed, workers: int) -> FloatArray:
 
 def _require_proper(model: Dynamics, observed: Observed, constants: FloatArray) -> None:
     """Rounding could make an improper ring without any observation look merely vague."""
-    if np.isnan(constants).any():
+    if model.closed and np.isnan(constants).any():
         blind: Any = np.ones((1, observed.rings), bool)
         if observed.y is not None:
             blind = np.logical_and.reduceat(np.isnan(observed.y), observed.firsts(), 1).all(axis=2)
@@ -53,7 +53,9 @@ def open_form(model: Dynamics, observed: Observed, path: FloatArray | None, work
     batch = () if form.edges.offset is None else (len(form.edges.offset),)
     unobserved = Observed(observed.nodes, batch, observed.lengths)
     opened, outcomes = condition(form, unobserved, workers)
-    if is_rough(outcomes).any() or outcomes["free"].any():
+    # Rounding may have hidden what determines a direction, unless the ring is known to leave one.
+    hidden = (outcomes["free"] > 0) & ~np.isnan(closures(model, unobserved, workers))
+    if (is_rough(outcomes) | hidden).any():
         opened, _ = condition(form._replace(effort=Effort(doubled=True)), unobserved, workers)
     return opened
 
@@ -61,7 +63,7 @@ def open_form(model: Dynamics, observed: Observed, path: FloatArray | None, work
 def likelihoods(
     model: Dynamics, observed: Observed, solution: Solution, constants: FloatArray, workers: int
 ) -> float | FloatArray | None:
-    if constants.size and np.isnan(constants).all():
+    if model.closed and constants.size and np.isnan(constants).all():
         return None
     outcomes = solution.outcomes
     values = constants - (outcomes["squares"] + outcomes["volume"]) / 2
@@ -88,7 +90,7 @@ def log_likelihood(model: Dynamics, observed: Observed, workers: int) -> float |
 
 def _require_finite(observed: Observed, *outputs: FloatArray) -> None:
     """What overflows stays so, to the last node of its ring."""
-    last = observed.firsts() + observed.ring_lengths() - 1
+    last = -1 if observed.lengths is None else observed.lasts()
     if not all(np.isfinite(array[:, last]).all() for array in outputs):
         observed.refuse_overflow()
 

@@ -15,9 +15,10 @@ from .._blocks import as_stack, check_addressable, covariance_ranks, is_stacked,
 from .._observed import Observed, as_members, take, take_block
 from .._precision import unstacked
 from .._system import successors
-from ._form import Edges, Form, condition, ring_form, with_distant_prior
+from ._form import Edges, Effort, Form, condition, ring_form, with_distant_prior
 
 _LARGEST_VARIANCE = 1e220  # the engine takes fainter information for none
+_BRIDGE_ERROR = _engine.ROOT_ERROR / 1000  # what is solved on a bridge can magnify its errors
 _DEPENDENT = 1e-10  # a singular value of a scaled root, which is below the root of any rounding
 
 
@@ -156,6 +157,7 @@ class Dynamics:
 class Periodic(Dynamics):
     label = "periodic dynamics"
     closed = True
+    closure: tuple[float, float] | None = None  # what _closure.py found at the model's own length
 
     def form(self, observed: Observed, path: FloatArray | None, workers: int) -> Form:
         return ring_form(self.d, self._edges(observed, path))
@@ -208,7 +210,21 @@ class Markov(Dynamics):
 
 
 def _first_given_last(root: FloatArray) -> list[FloatArray]:
-    """From a root of both ends: the first's slope on the last, and roots of the rest."""
+    """From a root of both ends: the first's slope on the last, and roots of the rest.
+
+    Groups of components go one by one, since rounding would tie independent axes together.
+    """
+    d = len(root) // 2
+    slope, spread = np.zeros((d, d)), root[:d, :d].copy()
+    tied = (root != 0).reshape(2, d, 2, d).any(axis=(0, 2))
+    groups = np.linalg.matrix_power(tied | tied.T | np.eye(d, dtype=bool), d)
+    for group in np.unique(groups[root[:d, d:].any(axis=1)], axis=0):
+        own, both = np.ix_(group, group), np.tile(group, 2)
+        slope[own], spread[own] = _regress(root[np.ix_(both, both)])
+    return [np.ascontiguousarray(a)[None, None] for a in (slope, spread, root[d:, d:])]
+
+
+def _regress(root: FloatArray) -> tuple[FloatArray, FloatArray]:
     d = len(root) // 2
     ties, last = root[:d, d:], root[d:, d:]
     scales = np.abs(last).max(axis=1)
@@ -218,7 +234,7 @@ def _first_given_last(root: FloatArray) -> list[FloatArray]:
     slope = ties @ right[:rank].T / values[:rank] @ left[:, :rank].T / scales
     rest = np.hstack([root[:d, :d], ties @ right[rank:].T])
     triangle: Any = np.linalg.qr(rest[::-1].T, mode="r")
-    return [np.ascontiguousarray(a)[None, None] for a in (slope, triangle.T[::-1, ::-1], last)]
+    return slope, triangle.T[::-1, ::-1]
 
 
 class Endpoints(Dynamics):
@@ -248,7 +264,11 @@ class Endpoints(Dynamics):
 
     def _bridge_of(self, edges: Edges, workers: int) -> Edges:
         members = 1 if edges.offset is None else len(edges.offset)
-        found = condition(ring_form(self.d, edges), Observed(self.edges, (members,)), workers)[0]
+        form, unobserved = ring_form(self.d, edges), Observed(self.edges, (members,))
+        found, outcomes = condition(form, unobserved, workers)
+        errors = outcomes["step_error"] + (0 if edges.offset is None else outcomes["mean_error"])
+        if not (errors <= _BRIDGE_ERROR).all():
+            found, _ = condition(form._replace(effort=Effort(doubled=True)), unobserved, workers)
         return Edges(*(np.concatenate([a, a[:, -1:]], axis=1) for a in found.edges))
 
     def form(self, observed: Observed, path: FloatArray | None, workers: int) -> Form:

@@ -19,14 +19,14 @@ from ..._common._errors import (
 )
 from ..._common._logmatrix import EPS
 from .. import _engine
-from .._observed import Observed, turn
+from .._engine import CONTRADICTED, FAR, FREE, ROUGH, troubles
+from .._observed import Observed, blaming, turn
 from .._system import warn
 from ._closure import log_closures
 from ._form import Effort, Form
 from ._models import Dynamics, Endpoints, Periodic
 
 _MOST_REFINEMENTS = 2
-_WILD = 1e4  # the mean of the squared residuals, which is about one if the model fits
 _NO_DIGITS = 1e-2  # the relative error of a standard error
 _FLOOR = EPS**2  # of a step's variance
 
@@ -42,9 +42,9 @@ class Solution(NamedTuple):
 
 def is_rough(outcomes: Any) -> Any:
     """Whether digits may have been lost, in a ring that does have a posterior."""
-    errors = outcomes["mean_error"] + outcomes["root_error"] + outcomes["step_error"]
-    fine = (errors <= _engine.ROOT_ERROR) & (outcomes["doubts"] == 0)
-    return ~(fine & np.isfinite(outcomes["squares"] + outcomes["volume"]))
+    each = np.empty(outcomes.shape, np.uint8)
+    troubles(outcomes, each)
+    return each & ROUGH != 0
 
 
 def greater_efforts(form: Form, observed: Observed) -> Iterator[Effort]:
@@ -66,10 +66,6 @@ def _run(
     outcomes = _engine.run(form, centred, workers, *outputs)
     if isinstance(model, Endpoints) and outcomes.size:
         _add_leverage(model, outcomes[:, 0], *outputs[:2])
-    # A step is found as a prediction plus a correction. Where the data are wildly at odds with the
-    # model, both are larger in proportion.
-    squares = outcomes["squares"]
-    outcomes["step_error"] *= np.sqrt(np.where(squares > _WILD * observed.nodes, squares, 1))
     return outcomes
 
 
@@ -97,7 +93,7 @@ def _refined(
     pinned = isinstance(model, Endpoints) and not np.diagonal(model.endpoint_covariance).all()
     blind = (observed.exact or pinned) and outputs[0] is not None and not effort.doubled
     for done in range(_MOST_REFINEMENTS):
-        if not ((outcomes["mean_error"] > _engine.MEAN_ERROR).any() or (blind and not done)):
+        if not (troubles(outcomes) & FAR or (blind and not done)):
             break
         if outputs[0] is None:
             outputs = [allocate(shape), None, None]
@@ -136,7 +132,7 @@ def solve(
     outputs = [means, covariances, cross]
     solution = _refined(model, observed, Effort(), workers, outputs)
     outcomes, path = solution.outcomes, solution.path
-    if not (is_rough(outcomes) | (outcomes["free"] > 0)).any():
+    if not troubles(outcomes) & (ROUGH | FREE):
         return solution
     if observed.y is not None and np.isinf(observed.y).any():
         return solution
@@ -158,9 +154,9 @@ def solve(
         solution = _turned(*some, first, effort, workers, own)
         if solution.path is not None and path is None:
             path = np.zeros((observed.members, observed.nodes, model.d))
-        found = solution.outcomes, 0 if solution.path is None else solution.path, *own
+        found = solution.outcomes, solution.path, *own
         for array, part in zip((outcomes, path, *outputs), found, strict=True):
-            if array is not None:
+            if array is not None and part is not None:  # a filter can still use an earlier path
                 array[members] = part
     return solution._replace(outcomes=outcomes, path=path)
 
@@ -189,8 +185,9 @@ def refuse_impossible(form: Form, observed: Observed, outcomes: Any) -> None:
     if not np.isfinite(outcomes["squares"] + outcomes["volume"]).all():
         observed.refuse_overflow()
     if outcomes["contradictions"].any():
-        member, ring = first_true(outcomes["contradictions"] > 0)
-        raise ImpossibleEvidenceError(_contradiction(form, observed, member, ring))
+        failed = outcomes["contradictions"] > 0
+        message = _contradiction(form, observed, *first_true(failed))
+        raise blaming(ImpossibleEvidenceError(message), failed)
 
 
 def refuse_free(model: Dynamics, observed: Observed, free: Any) -> None:
@@ -199,11 +196,12 @@ def refuse_free(model: Dynamics, observed: Observed, free: Any) -> None:
     cause = "the periodic dynamics leave" if model.closed else "the flat start leaves"
     if observed.y is not None:
         cause = "the observations leave"
-    raise NotPositiveDefiniteError(
+    error = NotPositiveDefiniteError(
         f"the {'prior' if observed.y is None else 'posterior'} is not positive definite: it is "
         f"singular, which shows at node 0{observed.name_ring(*first_true(free))}; {cause} some "
         "direction free"
     )
+    raise error if observed.y is None else blaming(error, free)
 
 
 def warn_if_rough(observed: Observed, outcomes: Any) -> None:
@@ -218,7 +216,7 @@ def warn_if_rough(observed: Observed, outcomes: Any) -> None:
 
 def check(model: Dynamics, observed: Observed, outcomes: Any) -> None:
     """Raise if there is no posterior, and warn if it has lost digits."""
-    if (is_rough(outcomes) | (outcomes["contradictions"] + outcomes["free"] > 0)).any():
+    if troubles(outcomes) & (ROUGH | FREE | CONTRADICTED):
         refuse_impossible(model.form(observed, None, 1), observed, outcomes)
         free, lost = outcomes["free"] > 0, outcomes["root_error"] > _NO_DIGITS
         if isinstance(model, Periodic) and lost.any():

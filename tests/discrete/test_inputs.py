@@ -58,6 +58,24 @@ def test_a_second_call_with_the_same_length_gives_the_same(form, tmp_path):
             assert_array_equal(found, expected)
 
 
+@pytest.mark.parametrize("pairs", [None, "sum", "transitions"])
+@pytest.mark.parametrize("rings", [None, 1, 3])
+def test_a_small_call_skips_the_general_one_and_gives_the_same(rings, pairs, monkeypatch):
+    ring, evidence = rp.DiscreteRing(EDGES), np.array([[-1.0, -0.5], [0, 2], [0.25, -3]])
+    if rings:
+        evidence = evidence * np.arange(1, rings + 1)[:, None, None]
+        evidence[1:2, 1] = -np.inf
+    general = ring.smooth(evidence.tolist(), pairs, on_impossible="mark")
+    monkeypatch.delattr(rp.DiscreteRing, "_batch")
+    small = ring.smooth(evidence, pairs, on_impossible="mark")
+    assert_array_equal(small.log_partition, general.log_partition)
+    if rings:
+        small.log_partition[:] = general.log_partition[:] = 7  # the likelihood is found later
+    for found, expected in zip(*map(dataclasses.astuple, (small, general)), strict=True):
+        assert type(found) is type(expected)
+        assert_array_equal(found, expected, strict=True)
+
+
 def test_a_second_call_with_the_same_length_is_still_checked():
     ring = rp.DiscreteRing(EDGES)
     ring.smooth(EVIDENCE)

@@ -84,8 +84,13 @@ class Edges(Potentials, Protocol):
         Each of `log_marginals` is within 1e-9, however small.
         """
 
-    def smooth_short(self, log_evidence: object) -> tuple[FloatArray, float] | None:
-        """Marginals and log partition with little Python, or None to decline."""
+    def smooth_short(
+        self, log_evidence: object, pairs: str | None, mark: bool
+    ) -> tuple[FloatArray, Any, Any] | None:
+        """Marginals, log partition and dense pair counts with little Python, or None to decline.
+
+        It declines impossible rings unless they are to be marked.
+        """
         return None
 
     def filter(

@@ -307,8 +307,29 @@ class DiscreteRing(Storable):
         rings, logs = batch.without_evidence(), log_partition.copy()
         return {"log_likelihood": partial(self._minus_prior, rings, logs, workers)}
 
-    def _short_likelihood(self, nodes: int, log_partition: float) -> Any:
-        return self._minus_prior(Batch(np.empty((nodes, 0))), np.array([log_partition]), 1)
+    def _short_likelihood(self, shape: tuple[int, ...], log_partition: Any) -> Any:
+        return self._minus_prior(Batch(np.empty((*shape[:-1], 0))), np.ravel(log_partition), 1)
+
+    def _smooth_short(
+        self, log_evidence: object, pairs: str | None, mark: bool
+    ) -> Smoothing | None:
+        """A small call whose evidence needs no conversion, or None."""
+        edges, engine = self._edges, self._engines.sums
+        if edges.destinations is not None or (pairs and (pairs == "each" or engine is not edges)):
+            return None
+        found = engine.smooth_short(log_evidence, pairs, mark)
+        if found is None:
+            return None
+        marginals, log_partition, counts = found
+        kept = log_partition if marginals.ndim == 2 else log_partition.copy()
+        return Smoothing._of(
+            marginals=marginals,
+            log_partition=log_partition,
+            _deferred={"log_likelihood": partial(self._short_likelihood, marginals.shape, kept)},
+            pair_marginals=None,
+            pair_counts=counts,
+            log_marginals=None,
+        )
 
     def smooth(
         self,
@@ -342,20 +363,12 @@ class DiscreteRing(Storable):
         Smoothing
         """
         workers = as_workers(workers)
-        if pairs is lengths is out is None and workers == 1 and log is False and not self._ties:
+        if pairs is not None:
+            check_choice("pairs", pairs, (None, "each", "sum", "transitions"))
+        if lengths is out is None and workers == 1 and log is False and not self._ties:
             check_choice("on_impossible", on_impossible, ("raise", "mark"))
-            unpinned = self._edges.destinations is None
-            if unpinned and (found := self._engines.sums.smooth_short(log_evidence)):
-                later = partial(self._short_likelihood, len(found[0]), found[1])
-                return Smoothing._of(
-                    marginals=found[0],
-                    log_partition=found[1],
-                    _deferred={"log_likelihood": later},
-                    pair_marginals=None,
-                    pair_counts=None,
-                    log_marginals=None,
-                )
-        check_choice("pairs", pairs, (None, "each", "sum", "transitions"))
+            if result := self._smooth_short(log_evidence, pairs, on_impossible == "mark"):
+                return result
         log = as_flag("log", log)
         batch = self._batch(log_evidence, lengths, on_impossible)
         pairs_out = None

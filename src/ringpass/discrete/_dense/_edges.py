@@ -271,8 +271,12 @@ class DenseEdges(Edges):
         rings = self._rings(batch)
         return self._model.smooth(rings, marginals, log_marginals, pairs, out, workers), out
 
-    def smooth_short(self, log_evidence: object) -> tuple[FloatArray, float] | None:
-        return None if self.per_edge or self.batch_shape else self._model.smooth_short(log_evidence)
+    def smooth_short(
+        self, log_evidence: object, pairs: str | None, mark: bool
+    ) -> tuple[FloatArray, Any, Any] | None:
+        if self.per_edge or self.batch_shape:
+            return None
+        return self._model.smooth_short(log_evidence, pairs, mark)
 
     def smooth_padded(
         self, evidence: Any, lengths: Any, ends: Any, marginals: Any, counts: Any, workers: int

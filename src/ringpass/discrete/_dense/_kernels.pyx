@@ -1,8 +1,12 @@
 """The exact dense algorithms of the C kernels, on arrays that `DenseEdges` has checked."""
 
 cimport cython
-from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport isfinite
+from cpython.buffer cimport (
+    PyBUF_STRIDES,
+    PyBuffer_IsContiguous,
+    PyBuffer_Release,
+    PyObject_GetBuffer,
+)
 from libc.stdint cimport int64_t, uint32_t, uintptr_t
 from libc.string cimport memset
 
@@ -10,6 +14,7 @@ from ringpass._common._runtime cimport Call, address, start_call
 from ringpass.capi cimport (
     RP_BAD_ARGUMENT,
     RP_BAD_VALUE,
+    RP_IMPOSSIBLE,
     RP_OK,
     rp_discrete_batch,
     rp_discrete_smoothing,
@@ -20,7 +25,7 @@ from ringpass.capi cimport (
 from numpy import dtype, empty, float64, ndarray, uint32, zeros
 
 cdef object FLOAT = dtype(float64)
-cdef int64_t LONGEST_SHORT = 1000  # nodes; beyond it the general call's overhead does not show
+cdef int64_t LONGEST_SHORT = 10_000  # nodes; beyond it the general call's overhead does not show
 
 
 cdef extern from "discrete/call.h" nogil:
@@ -108,23 +113,24 @@ cdef class Rings:
         )
 
 
-cdef int64_t plain_nodes(evidence, int64_t states, const double **values) except -1:
-    """The nodes of one ring that the kernels can read as it is, or zero for anything else."""
+cdef int plain_axes(evidence, int64_t states, rp_discrete_batch *batch) except -1:
+    """Describe a ring, or a row of them, that the kernels can read as it is. Zero for all else."""
     cdef Py_buffer view
     if type(evidence) is not ndarray or evidence.dtype is not FLOAT:
         return 0
     PyObject_GetBuffer(evidence, &view, PyBUF_STRIDES)
+    cdef int axes = view.ndim
     cdef bint plain = (
-        view.ndim == 2
-        and view.shape[1] == states
-        and view.strides[0] == 8 * states
-        and view.strides[1] == 8
+        2 <= axes <= 3
+        and view.shape[axes - 1] == states
+        and PyBuffer_IsContiguous(&view, b"C")
         and <uintptr_t>view.buf % 8 == 0
     )
-    cdef int64_t nodes = view.shape[0] if plain else 0
-    values[0] = <const double *>view.buf
+    if plain:
+        batch.rings, batch.nodes = view.shape[0] if axes == 3 else 1, view.shape[axes - 2]
+        batch.log_evidence = <const double *>view.buf
     PyBuffer_Release(&view)
-    return nodes
+    return axes if plain else 0
 
 
 cdef discrete_call new_job() noexcept:
@@ -200,24 +206,34 @@ cdef class Model:
         job.log_marginals = <double *>address(log_marginals)
         return solve(self, KERNEL_SMOOTH, &job, rings, workers)
 
-    def smooth_short(self, evidence):
-        """The marginals and log partition of one short ring, with little Python.
+    def smooth_short(self, evidence, pairs, bint mark):
+        """The marginals, log partition and pair counts of a few short rings, with little Python.
 
         It gives None, for the general call to take over, unless `evidence` needs no conversion
-        and nothing goes wrong. The model must fit rings of any length.
+        and nothing is to be raised. The model must fit rings of any length.
         """
-        cdef rp_discrete_batch batch = rp_discrete_batch(1, 0, NULL, NULL, NULL, NULL)
-        batch.nodes = plain_nodes(evidence, self.model.states, &batch.log_evidence)
-        if not 0 < batch.nodes <= LONGEST_SHORT:
+        cdef rp_discrete_batch batch = rp_discrete_batch(0, 0, NULL, NULL, NULL, NULL)
+        cdef int64_t states = self.model.states
+        cdef bint alone = plain_axes(evidence, states, &batch) == 2
+        if not 0 < batch.rings * batch.nodes <= LONGEST_SHORT:
             return None
         cdef double log_partition = 0
-        marginals = empty((batch.nodes, self.model.states))
         cdef discrete_call job = new_job()
+        shape = evidence.shape
+        marginals, logs, counts = empty(shape), None, None
+        if not alone:
+            logs = empty(batch.rings)
+        if pairs is not None:
+            counts = empty(shape[:0 if alone else 1] + (states, states))
         job.model, job.batch = &self.model, &batch
-        job.out.log_partition, job.out.marginals = &log_partition, <double *>address(marginals)
-        if perform(KERNEL_SMOOTH, &job, 1) != RP_OK or not isfinite(log_partition):
+        job.out.log_partition = &log_partition if alone else <double *>address(logs)
+        job.out.marginals = <double *>address(marginals)
+        job.out.pair_counts = <double *>address(counts)
+        job.transitions_only = pairs == "transitions"
+        cdef int status = perform(KERNEL_SMOOTH, &job, 1)
+        if status != RP_OK and not (mark and status == RP_IMPOSSIBLE):
             return None
-        return marginals, float64(log_partition)
+        return marginals, float64(log_partition) if alone else logs, counts
 
     def smooth_padded(self, Rings rings not None, evidence, ends, marginals, counts, int workers):
         """A logarithm that is not finite leaves that chain to the general call."""

@@ -29,7 +29,7 @@ RP_INLINE void advance_equations(filter_state *f, const int p, equation *queue) 
         equation *out = queue + i + 1;
         const vd pull = v_mul(in->weight, in->entries[i]);
         const vd total = v_fma(pull, in->entries[i], f->weights[i]);
-        const vd reciprocal = v_div(v_set(1.0), total);
+        const vd reciprocal = v_reciprocal(total);
         const vd cosine = v_mul(f->weights[i], reciprocal), sine = v_mul(pull, reciprocal);
         f->weights[i] = total;
         out->weight = v_mul(in->weight, cosine);
@@ -52,7 +52,7 @@ RP_INLINE void integrate(filter_state *f, const int p, const int i, vd divisor, 
     const vd slope = v_add(v_set(1.0), f->lower[i + 1][i]);
     const vd spread = v_fma(f->lower[i + 1][i], variance, variance);
     const vd rest = i ? next : v_mul(next, divisor), total = v_fma(slope, spread, rest);
-    const vd reciprocal = v_div(v_set(1.0), total);
+    const vd reciprocal = v_div(v_set(1.0), total); /* the next node waits for this one */
     const vd own = v_mul(spread, reciprocal), other = v_mul(rest, reciprocal);
     f->variances[i + 1] = v_mul(v_mul(variance, next), reciprocal);
     f->variances[i] = total;
@@ -73,8 +73,7 @@ RP_INLINE void integrate(filter_state *f, const int p, const int i, vd divisor, 
  * residual, and the gains are what the rest does to each component. */
 RP_INLINE void advance_covariance(filter_state *f, const int p, vd weight, vd *node, vd *gains) {
     const vd odds = v_mul(weight, f->variances[0]);
-    const vd divisor = v_fma(weight, f->variances[0], v_set(1.0)),
-             share = v_div(v_set(1.0), divisor);
+    const vd divisor = v_fma(weight, f->variances[0], v_set(1.0)), share = v_reciprocal(divisor);
     EACH(i, p) gains[i] = f->lower[i][0];
     EACH(i, p - 1) integrate(f, p, i, divisor, node + turn_at(p, i));
     f->variances[0] = v_mul(f->variances[0], share);
@@ -138,7 +137,7 @@ RP_INLINE int64_t filter_tied(filter_state *f, const int p, tile t, int64_t leng
     return k;
 }
 
-RP_INLINE void filter_nodes(const rp_curve_group *group, const int p, filter_state *last) {
+RP_INLINE void filter_nodes(rp_curve_group *group, const int p, filter_state *last) {
     const tile t = tile_of(group);
     const int64_t length = group->length;
     const rp_curve_piece *front = group->pieces[0], *back = group->pieces[group->used - 1];
@@ -152,7 +151,7 @@ RP_INLINE void filter_nodes(const rp_curve_group *group, const int p, filter_sta
         f.variances[i] = f.weights[i] = v_set(NEGLIGIBLE);
     }
     f.minimum = f.log_determinant = v_zero();
-    const int64_t tied = filter_tied(&f, p, t, length, next);
+    const int64_t tied = group->tied = filter_tied(&f, p, t, length, next);
     if (tied < length)
         EACH(j, p)
             EACH(i, p) f.means[j][i] = limit_of(j, i);
@@ -161,7 +160,7 @@ RP_INLINE void filter_nodes(const rp_curve_group *group, const int p, filter_sta
         fetch_ahead(next, k);
         advance_covariance(&f, p, t.weights[k], node, gains);
         const vd innovation = advance_mean(f.means[p], p, t.y[k], gains);
-        EACH(j, p + 1) node[INNOVATIONS + j] = j < p ? v_zero() : innovation;
+        node[INNOVATIONS + p] = innovation;
         const vd pull = v_mul(v_mul(t.weights[k], node[SHARE]), innovation);
         f.minimum = v_fma(pull, innovation, f.minimum);
     }
@@ -180,7 +179,7 @@ static vd log_of_shares(const rp_curve_group *group) {
     return v_fma(exponent, v_set(RP_LN2), v_log(mantissa));
 }
 
-static void filter(const rp_curve_group *group) {
+static void filter(rp_curve_group *group) {
     enum { FIELDS = sizeof(rp_filtered) / sizeof(double) };
     filter_state f;
     load_tile(group);

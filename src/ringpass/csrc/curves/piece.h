@@ -48,13 +48,14 @@ typedef struct rp_curve_group {
     int used, order, sources;
     int with_determinant;
     int64_t length;
+    int64_t tied;  /* set by the filter: later nodes do not depend on the first state */
     void *scratch; /* length x RP_NODE_VECTORS vectors */
 } rp_curve_group;
 
 typedef struct rp_curves_table {
     int width;
     int (*survey)(const double *y, const double *weights, int64_t length, rp_survey *found);
-    void (*filter)(const rp_curve_group *group);
+    void (*filter)(rp_curve_group *group);
     void (*trace)(const rp_curve_group *group); /* needs the scratch as `filter` left it */
 } rp_curves_table;
 

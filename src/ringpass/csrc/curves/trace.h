@@ -16,6 +16,7 @@ RP_INLINE void turn_back(const vd *turn, vd *a, vd *b) {
 /* Source 0 gives the values. Each other adds the square of its effect to the variances. */
 RP_INLINE void trace_source(const rp_curve_group *group, const int p, int source, const int error) {
     const tile t = tile_of(group);
+    const int64_t tied = group->tied;
     vd first[RP_HIGHEST_ORDER], e[RP_HIGHEST_ORDER];
     EACH(i, p) {
         GATHER(first[i], group, ends[source].first[i]);
@@ -24,7 +25,8 @@ RP_INLINE void trace_source(const rp_curve_group *group, const int p, int source
     for (int64_t k = group->length - 1; k >= 0; k--) {
         const vd *node = t.nodes + k * node_size(p);
         vd innovation = error ? v_zero() : node[INNOVATIONS + p];
-        EACH(j, p) innovation = v_fma(first[j], node[INNOVATIONS + j], innovation);
+        if (k < tied)
+            EACH(j, p) innovation = v_fma(first[j], node[INNOVATIONS + j], innovation);
         e[p - 1] = v_mul(e[p - 1], shrinkage(node));
         EACH(i, p - 1) turn_back(node + turn_at(p, p - 2 - i), &e[p - 2 - i], &e[p - 1 - i]);
         const vd change = v_fnma(node[SHARE], innovation, e[0]);

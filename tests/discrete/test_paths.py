@@ -216,6 +216,21 @@ def test_two_walkers_share_the_matrices_of_a_stack(n, states, edges, log_edges):
     assert_array_equal(ring.smooth(evidence, "each", workers=2).marginals, result.marginals)
 
 
+@pytest.mark.parametrize("states", [8, 14])
+@pytest.mark.parametrize("first", [-31.9, 31.9, -130, 130])
+def test_the_first_potential_of_each_edge_lies_far_from_the_others(states, first):
+    """Within 32 nats it stands for the matrix's scale, so messages grow or shrink at every step."""
+    logs, evidence = 0.01 * noise(299, states, states), noise(300, states)
+    logs[:, 0, 0] = first
+    evidence[:, 0] = -np.inf
+    ring = rp.DiscreteRing.from_log(logs, np.zeros((states, states)))
+    result, paths = paths_of(ring.smooth, evidence)
+    answer = recurse_chain(logs, evidence)
+    assert "kept matrices" in paths[0]
+    assert_allclose(result.marginals, answer.marginals, rtol=1e-12)
+    assert_allclose(result.log_partition, answer.log_partition, atol=1e-11, rtol=0)
+
+
 def test_a_stack_too_large_to_keep_is_loaded_by_each_walker():
     logs, evidence = noise(89, 81, 81), noise(90, 81)
     ring = rp.DiscreteRing.from_log(logs, np.zeros((81, 81)))

@@ -282,7 +282,9 @@ static cutting cut_for_tiles(const smoothing_plan *plan, int64_t n, int64_t memo
     if (!plan->use_tiles || n < SHORTEST_TILED_CHAIN || memory > longest)
         return (cutting){LANES, 0, 0, INFINITY};
     const int64_t warm = RP_MIN(tile_warm_up(D, memory), longest);
-    const int64_t wanted = RP_MIN(longest, RP_MAX(shortest_piece(D), TILE_PIECE_WARM_UPS * warm));
+    /* Pieces that keep nothing need not fit the cache. */
+    const int64_t wanted = RP_MIN(
+        longest, (passes > 1 ? 1 : 2) * RP_MAX(shortest_piece(D), TILE_PIECE_WARM_UPS * warm));
     const int64_t count = count_pieces(n - 1, wanted, RP_MIN(warm, (longest + 1) / 2), LANES);
     const int64_t gathering = plan->layout == EDGES_PER_NODE ? gathering_cost(D) : 0;
     const double steps = (double)(rp_ceil_div(count, LANES) * (n / count + warm));

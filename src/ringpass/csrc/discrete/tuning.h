@@ -37,6 +37,7 @@ RP_INLINE int64_t padded(int64_t D) { return (D + RP_W - 1) / RP_W * RP_W; }
 #define DRAWN_NODES 256        /* that one draw passes before the next has its turn */
 #define PAIRS_AT_ONCE 64       /* outer products that go into the counts as one matrix product */
 #define FEWEST_REDUCED 12      /* rows; fewer walk faster than basis.h reduces them */
+#define CLOSE_NATS 32.0 /* within so many, any potential can stand for the scale of its matrix */
 /* Up to so many states, a single plain row goes through kernels of a constant length. With more, it
  * pays to list the live ones, as it does sooner for several rows. */
 #define MOST_FIXED (RP_W == 1 ? 0 : RP_MIN(40, 8 * RP_W))
@@ -100,7 +101,7 @@ RP_INLINE int64_t padded(int64_t D) { return (D + RP_W - 1) / RP_W * RP_W; }
 /* Low rank. */
 #define FEWEST_LOW_RANK_STATES 24
 #define MOST_RANK 60
-#define FIRST_SKETCH_ROWS 6
+#define FIRST_SKETCH_ROWS (RP_REGISTERS >= 32 ? 8 : 6) /* one block of a product */
 #define LOW_RANK_ROWS 24 /* that pass each node in all, at a small rank */
 #define SURELY_FORGOTTEN \
     512 /* if so many steps cost less than low rank, the memory is not probed */

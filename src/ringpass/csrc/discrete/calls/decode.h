@@ -18,6 +18,7 @@
 #define MODERATE_NATS 30.0
 #define FIRST_CHECKPOINT 4
 #define DECODED_AHEAD 128 /* entries of the evidence */
+#define TRACED_AHEAD 64   /* nodes */
 #define RECENTRE_EVERY 32 /* nodes; keeps scores small, and so precise */
 
 typedef struct decoder {
@@ -118,9 +119,9 @@ static void advance_nodes(decoder *d, const ring *r, int64_t first, int64_t end,
         load_edge_into(&d->edge, r, own, !r->edge_stride);
         best_step(d->next, record ? d->pointers + node * D * pointer_size(d->P) : d->spare_pointers,
                   &d->edge, d->scores, d->numbers, d->list, D);
-        nats += add_evidence(d->scores, d->next, evidence_at(r, own), D);
-        for (int64_t j = 0; j < D; j += 8)
-            rp_prefetch(evidence_at(r, own), j + RP_MAX(DECODED_AHEAD, 2 * D));
+        const double *logs = evidence_at(r, own);
+        nats += add_evidence(d->scores, d->next, logs, D);
+        for (int64_t j = 0; j < D; j += 8) rp_prefetch(logs, j + RP_MAX(DECODED_AHEAD, 2 * D));
     }
     rp_sum_add(&d->nats, nats);
 }
@@ -289,8 +290,12 @@ RP_INLINE int64_t most_promising(const decoder *d) {
 static void trace_back(const decoder *d, int64_t *states, int64_t node) {
     const int64_t D = d->D, P = d->P, row = D * pointer_size(P);
     int64_t state = states[node];
-    for (const uint8_t *pointers = d->pointers + node * row; node > 0; pointers -= row)
+    for (const uint8_t *pointers = d->pointers + node * row; node > 0; pointers -= row) {
         states[--node] = state = pointer_at(pointers, state, P);
+        /* Paths mostly stay where they are. */
+        RP_PREFETCH((const void *)((uintptr_t)(pointers + state * pointer_size(P)) -
+                                   (uintptr_t)(TRACED_AHEAD * row)));
+    }
 }
 
 static int decode_ring(rp_run *run, decoder *d, const ring *r, int64_t *states,

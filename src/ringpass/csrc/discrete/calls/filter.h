@@ -96,7 +96,7 @@ static int filter_plainly(rp_run *run, worker *w, const ring *r, int64_t count, 
                           double *log_partition, int *done) {
     row_scratch *s = &w->rows;
     const int64_t D = r->D, P = s->P;
-    const shape size = {count, P, 0};
+    const shape size = {count, P, NOT_FIXED};
     plain_chain ch;
     walker *forward = &ch.walkers[0];
     begin_plain_chain(&ch, s, w->store, r, count, 0);

@@ -73,8 +73,8 @@ RP_INLINE void store_products(void *results, int64_t first, const double *a, con
     else store_part(doubles, D, j, x);
 }
 
-RP_INLINE void store_results(const abreast *a, void *results, int64_t row, const double *left,
-                             const double *right, double most) {
+RP_NOINLINE void store_results(const abreast *a, void *results, int64_t row, const double *left,
+                               const double *right, double most) {
     const int64_t D = a->walk.D;
     if (a->single) store_products(results, row * D, left, right, D, most, 1);
     else store_products(results, row * D, left, right, D, most, 0);

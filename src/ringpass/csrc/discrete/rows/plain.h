@@ -48,27 +48,22 @@ typedef struct walker {
     int doubtful;      /* underflow may have mattered */
 } walker;
 
-/* Run `call` with a `size` that is a constant if the walk `is_simple`. */
-#define WITH_SHAPE(is_simple, rows, length, call) \
+/* Run `call` with a `size` that is a constant if the walk `is_simple`, which it never is with rows
+ * of the length `except`. */
+#define WITH_SHAPE(is_simple, except, rows, length, call) \
     switch (RP_W > 1 && is_simple ? length / RP_W : 0) { \
-    case 1: ON_SHAPE(1, RP_W, 1, call) break; \
-    case 2: ON_SHAPE(1, 2 * RP_W, 1, call) break; \
-    case 3: ON_SHAPE(1, 3 * RP_W, 1, call) break; \
-    case 4: ON_SHAPE(1, 4 * RP_W, 1, call) break; \
-    case 5: \
-        if (5 * RP_W <= MOST_FIXED) ON_SHAPE(1, 5 * RP_W, 1, call) \
-        break; \
-    case 6: \
-        if (6 * RP_W <= MOST_FIXED) ON_SHAPE(1, 6 * RP_W, 1, call) \
-        break; \
-    case 7: \
-        if (7 * RP_W <= MOST_FIXED) ON_SHAPE(1, 7 * RP_W, 1, call) \
-        break; \
-    case 8: \
-        if (8 * RP_W <= MOST_FIXED) ON_SHAPE(1, 8 * RP_W, 1, call) \
-        break; \
-    default: ON_SHAPE(rows, length, 0, call) \
+    case 1: ON_FIXED(RP_W, except, call) break; \
+    case 2: ON_FIXED(2 * RP_W, except, call) break; \
+    case 3: ON_FIXED(3 * RP_W, except, call) break; \
+    case 4: ON_FIXED(4 * RP_W, except, call) break; \
+    case 5: ON_FIXED(5 * RP_W, except, call) break; \
+    case 6: ON_FIXED(6 * RP_W, except, call) break; \
+    case 7: ON_FIXED(7 * RP_W, except, call) break; \
+    case 8: ON_FIXED(8 * RP_W, except, call) break; \
+    default: ON_SHAPE(rows, length, NOT_FIXED, call) \
     }
+#define ON_FIXED(length, except, call) \
+    if (length <= MOST_FIXED && length != except) ON_SHAPE(1, length, SHARED_EDGE, call)
 #define ON_SHAPE(rows, length, fixed, call) \
     { \
         const shape size = {rows, length, fixed}; \
@@ -77,8 +72,17 @@ typedef struct walker {
 
 typedef struct shape {
     int64_t count, P;
-    int fixed; /* one row over one shared edge, with no call in the loop to spill registers */
+    /* One row of a constant length, and what it crosses. Over a shared edge, there is no call in
+     * the loop to spill registers. */
+    enum { NOT_FIXED, SHARED_EDGE, OWN_EDGES } fixed;
 } shape;
+
+/* Whether a single row scales each stacked edge by its first potential, which spares a pass for the
+ * largest. A message can then grow by the spread, as well as shrink. */
+RP_INLINE int scales_by_first(const rp_discrete_model *model) {
+    return model->per_edge && model->edges.logarithms && all_mixing(model) &&
+           log_spread(&model->edges) <= CLOSE_NATS;
+}
 
 static plain_walk plain_walk_of(row_scratch *s, const ring *r, int64_t count) {
     const rp_potentials *edges = &r->model->edges;
@@ -92,7 +96,8 @@ static plain_walk plain_walk_of(row_scratch *s, const ring *r, int64_t count) {
         c.banded |= e->banded;
     }
     /* An edge shrinks a message by at most its spread. */
-    while (c.rescale_mask && log_spread(edges) * (double)(c.rescale_mask + 1) > 2 * RP_NARROW_NATS)
+    const double room = (scales_by_first(r->model) ? 1 : 2) * RP_NARROW_NATS;
+    while (c.rescale_mask && log_spread(edges) * (double)(c.rescale_mask + 1) > room)
         c.rescale_mask /= 2;
     if (r->prunes && r->D > (count > 1 ? MOST_UNLISTED_IN_ROWS : MOST_FIXED))
         c.least_live = exp(-negligible_between(edges, edges));
@@ -157,6 +162,30 @@ RP_INLINE int64_t rows_within(uint32_t doubles, int64_t size) {
     return size < doubles ? doubles / (uint32_t)size : 1;
 }
 
+/* out = exp(logs - shift) in whole vectors. As many numbers are asked for, `ahead` of `source`.
+ * With many states, the evidence often rules out whole runs of them, which it `skips`. */
+RP_NOINLINE void exponentiate_less(double *out, const double *logs, int64_t count, double shift,
+                                   int skips, const double *source, int64_t ahead) {
+    int64_t at = 0;
+    for (; at + 4 * RP_W <= count; at += 4 * RP_W) {
+        vd block[4];
+        RP_UNROLL for (int k = 0; k < 4; k++)
+            block[k] = v_sub(v_load(logs + at + k * RP_W), v_set(shift));
+        if (skips && m_all(v_lt(v_max(v_max(block[0], block[1]), v_max(block[2], block[3])),
+                                v_set(RP_EXP_UNDERFLOW)))) RP_UNROLL
+            for (int k = 0; k < 4; k++) block[k] = v_zero();
+        else v_exp_each(block, 4);
+        RP_UNROLL for (int k = 0; k < 4; k++)
+            v_store(out + at + k * RP_W, block[k]);
+        RP_UNROLL for (int line = 0; line < 4 * RP_W; line += 8)
+            rp_prefetch(source, ahead + at + line);
+    }
+    for (; at < count; at += RP_W) {
+        v_store(out + at, v_exp(v_sub(load_part(logs, count, at, -INFINITY), v_set(shift))));
+        rp_prefetch(source, ahead + at);
+    }
+}
+
 /* Exponentiate rows of D logarithms into padded ones, each with a largest entry of one. The
  * logarithms of their scales go to `nats`, which is then not finite if a row is invalid or all
  * zero. */
@@ -168,29 +197,11 @@ static void exponentiate_rows(double *out, const double *rows, int64_t nodes, in
     for (int64_t first = 0; first < nodes; first += chunk, out += chunk * P) {
         const int64_t count = RP_MIN(chunk, nodes - first);
         const double *logs = rows + first * D;
-        rp_sum_add(nats, P == RP_W       ? load_nodes(out, logs, count, D, RP_W)
-                         : P == 2 * RP_W ? load_nodes(out, logs, count, D, 2 * RP_W)
-                         : P == 4 * RP_W ? load_nodes(out, logs, count, D, 4 * RP_W)
-                                         : load_nodes(out, logs, count, D, P));
-        int64_t at = 0;
-        for (; at + 4 * RP_W <= count * P; at += 4 * RP_W) {
-            vd block[4];
-            RP_UNROLL for (int k = 0; k < 4; k++)
-                block[k] = v_load(out + at + k * RP_W);
-            /* With many states, the evidence often rules out whole runs of them. */
-            const vd top = v_max(v_max(block[0], block[1]), v_max(block[2], block[3]));
-            if (P > MOST_FIXED && m_all(v_lt(top, v_set(RP_EXP_UNDERFLOW)))) RP_UNROLL
-                for (int k = 0; k < 4; k++) block[k] = v_zero();
-            else v_exp_each(block, 4);
-            RP_UNROLL for (int k = 0; k < 4; k++)
-                v_store(out + at + k * RP_W, block[k]);
-            RP_UNROLL for (int line = 0; line < 4 * RP_W; line += 8)
-                rp_prefetch(logs, ahead + at + line);
-        }
-        for (; at < count * P; at += RP_W) {
-            v_store(out + at, v_exp(v_load(out + at)));
-            rp_prefetch(logs, ahead + at);
-        }
+        rp_sum_add(nats, P == RP_W                   ? load_nodes(out, logs, count, D, RP_W)
+                         : P == 2 * RP_W             ? load_nodes(out, logs, count, D, 2 * RP_W)
+                         : RP_W < 8 && P == 4 * RP_W ? load_nodes(out, logs, count, D, 4 * RP_W)
+                                                     : load_nodes(out, logs, count, D, P));
+        exponentiate_less(out, out, count * P, 0, P > MOST_FIXED, logs, ahead);
     }
 }
 
@@ -209,6 +220,13 @@ RP_NOINLINE void load_matrices(double *out, const ring *r, int64_t first, int64_
                                int backward, rp_sum *nats) {
     const int64_t size = r->D * r->D, ahead = (backward ? -1 : 1) * RP_MAX(size, FETCHED_AHEAD);
     const double *matrix = r->edges + first * size;
+    if (scales_by_first(r->model)) {
+        for (; count > 0; count--, matrix += size, out += padded(size)) {
+            exponentiate_less(out, matrix, size, matrix[0], 0, matrix, ahead);
+            rp_sum_add(nats, matrix[0]);
+        }
+        return;
+    }
     if (r->model->edges.logarithms) {
         exponentiate_rows(out, matrix, count, size, backward, nats);
         return;
@@ -338,24 +356,17 @@ RP_INLINE void cross_matrix(double *out, const double *row, const double *matrix
                         sums[r] =
                             v_fma(v_load(matrix + (i + r) * D + at), v_set(row[i + r]), sums[r]);
         }
-        RP_UNROLL for (int half = RP_W / 2; half > 0; half /= 2) RP_UNROLL
-            for (int r = 0; r < half; r++) sums[r] = v_add(sums[r], sums[r + half]);
+        add_parts(sums, RP_W, 1);
         v_store(out + at,
                 v_select(v_lt(v_lane_numbers(), v_set((double)(D - at))), sums[0], v_zero()));
     }
 }
 
-RP_NOINLINE void cross_loaded(double *out, const double *row, const double *matrix, int64_t D,
-                              int backward) {
-    if (D == RP_W) cross_matrix(out, row, matrix, RP_W, backward, RP_W);
-    else cross_matrix(out, row, matrix, D, backward, padded(D));
-}
-
-RP_INLINE void cross_plainly(const plain_walk *c, walker *w, int backward) {
+RP_NOINLINE void cross_plainly(const plain_walk *c, walker *w, int backward) {
     const int64_t P = padded(c->D), k = w->node - backward;
     if (!c->shared[0] && c->count == 1) {
         need_matrix(c, w, k, backward);
-        cross_loaded(w->arriving, w->message, loaded_matrix(c, k), c->D, backward);
+        cross_matrix(w->arriving, w->message, loaded_matrix(c, k), c->D, backward, P);
         return;
     }
     product p = {w->arriving,
@@ -385,8 +396,15 @@ RP_INLINE void step_on(const plain_walk *c, walker *w, const int backward, const
     const product p = {w->arriving, w->message, c->shared[backward], size.P,
                        size.P,      1,          edge_stride(size.P), size.P,
                        NULL};
-    if (size.fixed) product_row(&p, 0, (int)(size.P / RP_W), 1);
-    else cross_plainly(c, w, backward);
+    if (size.fixed == OWN_EDGES) {
+        need_matrix(c, w, w->node - backward, backward);
+        cross_matrix(w->arriving, w->message, loaded_matrix(c, w->node - backward), c->D, backward,
+                     size.P);
+    } else if (size.fixed) {
+        product_row(&p, 0, (int)(size.P / RP_W), 1);
+    } else {
+        cross_plainly(c, w, backward);
+    }
     w->node += backward ? -1 : 1;
 }
 
@@ -415,9 +433,6 @@ RP_INLINE void apply_likelihoods(const plain_walk *c, walker *w, double *out,
     const double *arriving = w->arriving;
     if (size.fixed) {
         RP_UNROLL for (int64_t j = 0; j < size.P; j += RP_W)
-            v_store(out + j, v_mul(v_load(arriving + j), v_load(likelihoods + j)));
-    } else if (size.count == 1) {
-        for (int64_t j = 0; j < size.P; j += RP_W)
             v_store(out + j, v_mul(v_load(arriving + j), v_load(likelihoods + j)));
     } else {
         weigh_rows(out, arriving, likelihoods, size.count, size.P);
@@ -472,7 +487,7 @@ static int walk_plainly(rp_run *run, row_scratch *s, const plain_walk *c, walker
         now = RP_MIN(steps, most);
         load_likelihoods(s->likelihoods, c->ring, backward ? w->node - now : w->node + 1, now,
                          backward, nats);
-        WITH_SHAPE(is_simple(c), c->count, s->P,
+        WITH_SHAPE(is_simple(c), 0, c->count, s->P,
                    walk_nodes(c, w, s->likelihoods, kept, filtered ? s->P : 0, now, backward, size))
         if (filtered) store_normalised(filtered + (w->node - now + 1) * c->D, kept, now, c->D);
         RP_TRY(rp_tick(run, now * plain_step_cost(c->D, c->count, w->live)));

@@ -206,12 +206,15 @@ RP_NOINLINE void walk_shaped(plain_chain *ch, const ring_output *out, int64_t ma
     const int64_t P = padded(c->D);
     const int simple = is_simple(c) && !(forward_second && wants_pairs(out));
     /* Steps of the shortest rows are over too soon to test which half they are in. */
-    if (simple && P == 2 * RP_W && backward_second)
-        walk_rounds(ch, out, marginals, rounds, 1, 1, (shape){1, 2 * RP_W, 1});
-    else if (simple && P == 2 * RP_W && !forward_second)
-        walk_rounds(ch, out, marginals, rounds, 0, 0, (shape){1, 2 * RP_W, 1});
+    if (RP_W > 1 && simple && P == 8 && backward_second)
+        walk_rounds(ch, out, marginals, rounds, 1, 1, (shape){1, 8, SHARED_EDGE});
+    else if (RP_W > 1 && simple && P == 8 && !forward_second)
+        walk_rounds(ch, out, marginals, rounds, 0, 0, (shape){1, 8, SHARED_EDGE});
+    else if (RP_W > 1 && !c->shared[0] && c->count == 1 && P == 8 && !wants_pairs(out))
+        walk_rounds(ch, out, marginals, rounds, forward_second, backward_second,
+                    (shape){1, 8, OWN_EDGES});
     else
-        WITH_SHAPE(simple, c->count, P,
+        WITH_SHAPE(simple && P != 8, 8, c->count, P,
                    walk_rounds(ch, out, marginals, rounds, forward_second, backward_second, size))
 }
 

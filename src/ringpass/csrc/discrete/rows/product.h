@@ -69,6 +69,15 @@ RP_INLINE void add_term(vd *sums, const product *p, int64_t term, int64_t column
         sums[c] = v_fma(scalar, v_load(vectors + c * RP_W), sums[c]);
 }
 
+/* Add up the parts of some sums in pairs, into the first. GCC would not unroll a loop that halves
+ * in time to keep them in registers. */
+RP_INLINE void add_parts(vd *sums, const int parts, const int width) {
+    RP_UNROLL for (int at = (parts - 1) * width - 1; at >= 0; at--) {
+        const int part = at / width + 1, half = part >= 4 ? 4 : part >= 2 ? 2 : 1;
+        sums[at + (1 - half) * width] = v_add(sums[at + (1 - half) * width], sums[at + width]);
+    }
+}
+
 /* Up to eight vectors of a single row. A short one is summed in several parts, because one sum
  * would wait on its own latency. If the depth is `whole` vectors, the loop is unrolled that far. */
 RP_INLINE void product_row(const product *p, int64_t column, const int width, const int whole) {
@@ -84,8 +93,7 @@ RP_INLINE void product_row(const product *p, int64_t column, const int width, co
         for (int k = 0; k < round; k++)
             add_term(sums + k % parts * width, p, term + k, column, width);
     for (; term < p->depth; term++) add_term(sums, p, term, column, width);
-    RP_UNROLL for (int half = parts / 2; half > 0; half /= 2) RP_UNROLL
-        for (int c = 0; c < half * width; c++) sums[c] = v_add(sums[c], sums[c + half * width]);
+    add_parts(sums, parts, width);
     RP_UNROLL for (int c = 0; c < width; c++)
         v_store(p->out + column + c * RP_W, sums[c]);
 }

@@ -98,9 +98,10 @@ RP_INLINE int64_t previous_length(const tile *t, int64_t nodes) {
 
 /* A term's message goes from the last node of a chunk to the node before it, or stays at node 0.
  * Chains that end in the chunk join on the way. */
-static void backward_chunk(tile *t, const tile_term *term, int64_t chunk, int64_t end,
-                           span_output out) {
+static void backward_chunk(tile *t, const tile_term *term, int64_t chunk, int64_t end, int adding,
+                           prefetcher *ahead, int64_t fetched) {
     const int64_t size = t->D * LANES;
+    span_output out = {NULL, NULL, adding, wants_pairs(&t->chains[0].out), ahead, fetched};
     for (int64_t first; end > chunk; end = first) {
         for (int h = 0; end >= t->shortest && h < LANES; h += RP_W) {
             const vm joins = v_eq(v_load(t->lengths + h), v_set((double)end));
@@ -150,8 +151,7 @@ static int pass_backward(rp_run *run, tile *t, const tile_term *terms, int64_t c
         for (int64_t i = 0; i < count; i++) {
             t->forward = terms[i].forward, t->scales = terms[i].scales;
             if (terms[i].checkpoints) replay_chunk(t, terms[i].checkpoints, first, end);
-            backward_chunk(t, &terms[i], first, end,
-                           (span_output){NULL, NULL, i > 0, wants_pairs(wanted), &ahead, fetched});
+            backward_chunk(t, &terms[i], first, end, i > 0, &ahead, fetched);
             if (wants_pairs(wanted))
                 add_tile_pairs(t, wanted->pair_marginals ? &each : NULL, i > 0, first, end);
         }

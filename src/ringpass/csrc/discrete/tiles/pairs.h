@@ -11,28 +11,24 @@ typedef struct outer_products {
     int64_t left_stride, right_stride, count;
 } outer_products;
 
-/* Add their sum to the block of t->counts from (i, j) on. Unless the factors are `padded` to whole
- * blocks, a state beyond the last is a repeat of it. */
+/* Add their sum to the block of t->counts from (i, j) on. What is read beyond the last state is
+ * ignored. */
 RP_INLINE void count_block(tile *t, outer_products p, int64_t i, int64_t j, const int height,
-                           const int width, const int is_padded) {
+                           const int width) {
     const int64_t D = t->D;
-    int64_t rows[4], columns[4];
-    RP_UNROLL for (int a = 0; a < height; a++)
-        rows[a] = (is_padded ? a : RP_MIN(a, D - 1 - i)) * LANES;
-    RP_UNROLL for (int b = 0; b < width; b++)
-        columns[b] = (is_padded ? b : RP_MIN(b, D - 1 - j)) * LANES;
+    double *first = t->counts + (i * D + j) * LANES;
     for (int h = 0; h < LANES; h += RP_W) {
         const double *left = p.left + h, *right = p.right + h;
-        double *counts = t->counts + (i * D + j) * LANES + h;
+        double *counts = first + h;
         vd sums[16], lefts[4];
         RP_UNROLL for (int a = 0; a < height * width; a++)
             sums[a] = v_zero();
         for (int64_t step = 0; step < p.count;
              step++, left += p.left_stride, right += p.right_stride) {
             RP_UNROLL for (int a = 0; a < height; a++)
-                lefts[a] = v_load(left + rows[a]);
+                lefts[a] = v_load(left + a * LANES);
             RP_UNROLL for (int b = 0; b < width; b++) {
-                const vd factor = v_load(right + columns[b]);
+                const vd factor = v_load(right + b * LANES);
                 RP_UNROLL for (int a = 0; a < height; a++)
                     sums[a * width + b] = v_fma(lefts[a], factor, sums[a * width + b]);
             }
@@ -57,13 +53,17 @@ RP_INLINE void pack_panels(double *panels, const double *messages, int64_t D, in
                            messages + RP_MIN(i + a, D - 1) * LANES, 1);
 }
 
+RP_NOINLINE void count_largest_block(tile *t, const outer_products *p, int64_t i, int64_t j) {
+    count_block(t, *p, i, j, COUNT_BLOCK, PANEL_WIDTH);
+}
+
 static void count_panels(tile *t) {
     for (int64_t j = 0; t->packed && j < t->D; j += PANEL_WIDTH)
         for (int64_t i = 0; i < t->D; i += COUNT_BLOCK) {
             const outer_products p = {t->panels[0] + i * COUNTED_STEPS * LANES,
                                       t->panels[1] + j * COUNTED_STEPS * LANES, COUNT_BLOCK * LANES,
                                       PANEL_WIDTH * LANES, t->packed};
-            count_block(t, p, i, j, COUNT_BLOCK, PANEL_WIDTH, 1);
+            count_largest_block(t, &p, i, j);
         }
     t->packed = 0;
 }
@@ -83,9 +83,9 @@ static void count_steps(tile *t, const double *forward, const double *departing,
         for (int64_t j = 0; j < D; j += block) {
             const outer_products p = {forward + i * LANES, departing + j * LANES, D * LANES,
                                       D * LANES, count};
-            if (block == 2) count_block(t, p, i, j, 2, 2, 0);
-            else if (block == 3) count_block(t, p, i, j, 3, 3, 0);
-            else count_block(t, p, i, j, COUNT_BLOCK, COUNT_BLOCK, 0);
+            if (block == 2) count_block(t, p, i, j, 2, 2);
+            else if (block == 3 || COUNT_BLOCK == 3) count_block(t, p, i, j, 3, 3);
+            else count_largest_block(t, &p, i, j);
         }
 }
 

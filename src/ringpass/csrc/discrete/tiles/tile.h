@@ -111,7 +111,7 @@ static void take_tile(tile *t, rp_arena *arena, const rp_discrete_model *model, 
     t->last_loss = take_lanes(arena, D);
     t->backward = take_lanes(arena, D);
     t->staging = take_lanes(arena, t->chunk * D);
-    t->departing = take_lanes(arena, t->chunk * D);
+    t->departing = take_lanes(arena, t->chunk * D + COUNT_BLOCK);
     t->counts = take_lanes(arena, pairs ? D * D : 0);
     t->pairs = take_lanes(arena, pairs ? D * D : 0);
     for (int side = 0; side < 2; side++)

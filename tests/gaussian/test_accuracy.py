@@ -36,13 +36,16 @@ def test_dynamics_keep_six_digits(monkeypatch):
 
 @pytest.mark.parametrize(
     ("seed", "index"),
-    [(3, 124), (5, 189), (5, 231), (5, 636), (5, 2312)],
+    [(3, 124), (5, 189), (5, 231), (5, 636), (5, 2312), (6, 135), (6, 603), (6, 669)],
     ids=[
         "exact values between uncertain ends and short steps",
         "a stiff ring far from zero in faint data",
         "a bridge over steps of 1e3 and 1e-9",
         "a bridge that begins with a long step",
         "vague, correlated ends and exact values",
+        "filtering towards a vague end",
+        "the filler of a chain's last edge sets no scale",
+        "filtering exact values towards a vague end",
     ],
 )
 def test_hard_dynamics_keep_six_digits(monkeypatch, seed, index):

@@ -213,11 +213,21 @@ RP_INLINE void NAME(integrate)(int64_t d, const tile *t, vd *rows, vd *on_noise,
                           weighted_square(rows[i * ROW(D) + WEIGHT(D)], terms[i * D + j]));
 }
 
-/* Take a message from the end of a tile to its first node. Without `spike`, S is zero and stays so.
- * `gains` may be null; `loads` is written along with them if there is a spike. */
-static void NAME(backward)(int64_t d, const tile *given, vd *message, int spike, vd *gains,
-                           vd *loads, vd *spare) {
+RP_INLINE void NAME(copy_rows)(int64_t d, vd *to, const vd *from, int spike) {
+    (void)d;
+    EACH(i, 0, D)
+        EACH(j, 0, ROW(D)) {
+            const int zero = j < i || (j >= SPIKE(D) && (j < SIZE(D) ? !spike : j == SIZE(D)));
+            to[i * ROW(D) + j] = FIXED && zero ? v_zero() : from[i * ROW(D) + j];
+        }
+}
+
+/* A `plain` tile has edges and one observation a node. */
+RP_INLINE void NAME(steps)(int64_t d, const tile *given, int plain, vd *message, int spike,
+                           vd *RP_RESTRICT gains, vd *RP_RESTRICT loads, vd *spare) {
     const tile own = *given, *t = &own;
+    const int64_t m = plain ? 1 : t->m;
+    const int moves = plain || t->transition.at;
     ledger *const record = FIXED || CAREFUL ? NULL : t->ledger;
     product determinant = empty_product();
     (void)spare;
@@ -229,15 +239,14 @@ static void NAME(backward)(int64_t d, const tile *given, vd *message, int spike,
     LOCAL(terms, D * D);
     LOCAL(held, D);
     LOCAL(tallies, LARGEST_SPIKE + D);
-    EACH(i, 0, D)
-        EACH(j, 0, ROW(D)) rows[i * ROW(D) + j] = message[i * ROW(D) + j];
+    NAME(copy_rows)(d, rows, message, spike);
     EACH(i, 0, D)
         EACH(j, 0, ROW(D)) pivots[i * ROW(D) + j] = fresh[i * ROW(D) + j] = v_zero();
     EACH(i, 0, LARGEST_SPIKE + D) tallies[i] = message[TALLIES(D) + i];
     if (record) record->rows = rows;
     for (int64_t k = t->count - 1; k >= 0; k--) {
-        if (t->outputs) warm_outputs(t->outputs);
-        if (t->transition.at) {
+        warm_outputs(&t->outputs, k);
+        if (moves) {
             EACH(i, 0, D)
                 NAME(substitute)(d, t, k, i, rows + i * ROW(D), held, on_noise + i * D, spike,
                                  tallies);
@@ -249,20 +258,33 @@ static void NAME(backward)(int64_t d, const tile *given, vd *message, int spike,
         }
         int64_t done = 0;
         do {
-            const int64_t count = FIXED == 1 ? t->m > 0 : RP_MIN(t->m - done, D);
+            const int64_t count = FIXED == 1 ? m > 0 : RP_MIN(m - done, D);
             for (int64_t i = 0; i < count; i++)
                 NAME(read_observation)(d, t, k, done + i, fresh + i * ROW(D), spike);
             if (record) record->absorbed = done;
-            NAME(absorb)(d, rows, t->transition.at && !done, message + ON_PARAMETER(D), fresh,
-                         count, spike, tallies, record);
+            NAME(absorb)(d, rows, moves && !done, message + ON_PARAMETER(D), fresh, count, spike,
+                         tallies, record);
             done += D;
-        } while (done < t->m);
-        if (NAME(measure)(d, rows, spike, tallies)) rescale(D, rows);
+        } while (done < m);
+        if (NAME(measure)(d, rows, spike,
+                          tallies)) { /* by way of memory, which frees the rows of it */
+            NAME(copy_rows)(d, message, rows, spike), rescale(D, message);
+            NAME(copy_rows)(d, rows, message, spike);
+        }
     }
     tallies[VOLUME] = v_add(tallies[VOLUME], logarithm(&determinant));
-    EACH(i, 0, D)
-        EACH(j, 0, ROW(D)) message[i * ROW(D) + j] = rows[i * ROW(D) + j];
+    NAME(copy_rows)(d, message, rows, spike);
     EACH(i, 0, LARGEST_SPIKE + D) message[TALLIES(D) + i] = tallies[i];
+}
+
+/* Take a message from the end of a tile to its first node. Without `spike`, S is zero and stays so.
+ * `gains` may be null; `loads` is written along with them if there is a spike. */
+static void NAME(backward)(int64_t d, const tile *t, vd *message, int spike, vd *gains, vd *loads,
+                           vd *spare) {
+    /* Small nodes would spend as long on the other cases' tests as on their arithmetic. */
+    if (FIXED && FIXED <= 3 && !spike && t->m == 1 && t->transition.at)
+        NAME(steps)(d, t, 1, message, 0, gains, NULL, spare);
+    else NAME(steps)(d, t, 0, message, spike, gains, loads, spare);
 }
 
 #if !CAREFUL
@@ -294,7 +316,7 @@ static void NAME(play_back)(int64_t d, const tile *given, const ledger *record, 
     for (int64_t k = t.count - 1; k >= 0; k--) {
         const vd *offset = t.offset.at ? t.offset.at + k * t.offset.step : NULL;
         const vd *seen = t.values.at + k * t.values.step;
-        if (t.outputs) warm_outputs(t.outputs);
+        warm_outputs(&t.outputs, k);
         EACH(i, 0, D) held[i] = values[i];
         if (offset)
             EACH(i, 0, D)

@@ -10,6 +10,7 @@
 #include "sweeps.h"
 #include "worker.h"
 
+#define VAGUE 1024 /* standard errors from zero, within which a mean of t counts as vague */
 #define FLOOR_ROUNDINGS 256 /* a floor is itself a rounding error */
 
 static void composite_of(int64_t d, const tile *edge, vd *composite) {
@@ -149,6 +150,14 @@ static int hand_over(worker *w, vd *basis, vd *known) {
     if (m_any(is_free(w))) return 0;
     root_of(d, w->prior_gains, basis), copy(basis + SHIFT(d), w->prior_gains + SHIFT(d), d);
     clear(known, MESSAGE(d));
+    for (int64_t j = d - 1; j >= 0;
+         j--) { /* a vague mean goes to u, where nothing has to cancel it */
+        vd *mean = basis + SHIFT(d);
+        const vm vague = v_lt(v_abs(mean[j]), v_mul(v_abs(basis[j * d + j]), v_set(VAGUE)));
+        const vd own = v_select(vague, v_div(mean[j], basis[j * d + j]), v_zero());
+        EACH(i, 0, j) mean[i] = v_fnma(basis[i * d + j], own, mean[i]);
+        mean[j] = v_select(vague, v_zero(), mean[j]), known[j * ROW(d) + VALUE(d)] = own;
+    }
     EACH(i, 0, d) {
         copy(row, node + i * d, d);
         node[SHIFT(d) + i] = dot_any(node[SHIFT(d) + i], 0, row, basis + SHIFT(d), 1, d);

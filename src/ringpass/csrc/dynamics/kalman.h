@@ -1,9 +1,9 @@
 /* The filter's steps once t is determined, for observations that are not exact. Included after
  * backward.h, once for each variant that is not careful.
  *
- * A node is a composite edge from u, where t = `basis` applied to u and u began standard normal.
- * Its own covariance stays factored (Bierman), and `known` has the rows on u, the tallies and, in
- * place of the rows on t, the size of the terms in the last prediction. */
+ * A node is a composite edge from u, where t = `basis` applied to u and u began with unit
+ * variances. Its own covariance stays factored (Bierman), and `known` has the rows on u, the
+ * tallies and, in place of the rows on t, the size of the terms in the last prediction. */
 #include "../common/tolerances.h"
 #include "records.h"
 
@@ -162,7 +162,7 @@ static vm NAME(filter)(int64_t d, const tile *given, vd *composite, vd *known, c
         }
         if (t->loading.at) { /* short steps make a transition large, and its loading cancels that */
             const vd *transition = t->transition.at + k * t->transition.step;
-            EACH(j, 0, D) held[j] = v_add(v_abs(mean[j]), v_rough_sqrt(covariance[j * D + j]));
+            EACH(j, 0, D) held[j] = v_sub(sizes[j], carried[j]);
             EACH(i, 0, D) {
                 carried[i] = v_zero();
                 EACH(j, 0, D) carried[i] = v_fma(v_abs(transition[i * D + j]), held[j], carried[i]);

@@ -68,18 +68,18 @@ typedef struct strip {
     int64_t step;
 } strip;
 
-/* What is left to fetch of the means and the two covariances that a group is going to write. */
+/* A tile's share of the means and the two covariances that its group is going to write. */
 typedef struct destinations {
-    const double *at[3];
-    int64_t done[3], lines[3]; /* doubles so far; cache lines at each node */
+    const double *means, *covariances, *cross;
+    int64_t vectors, blocks; /* the doubles of each to fetch at a node, in whole cache lines */
 } destinations;
 
-/* The backward pass leaves the memory idle, so each of its nodes fetches a share. */
-RP_INLINE void warm_outputs(destinations *outputs) {
-    RP_UNROLL for (int i = 0; i < 3; i++) {
-        const int64_t from = outputs->done[i], to = from + 8 * outputs->lines[i];
-        for (int64_t j = from; j < to; j += 8) rp_prefetch(outputs->at[i], j);
-        outputs->done[i] = to;
+/* The backward pass leaves the memory idle, so each of its nodes fetches some of them. */
+RP_INLINE void warm_outputs(const destinations *to, int64_t k) {
+    for (int64_t i = 0; i < to->vectors; i += 8) rp_prefetch(to->means, k * to->vectors + i);
+    for (int64_t i = 0; i < to->blocks; i += 8) {
+        rp_prefetch(to->covariances, k * to->blocks + i);
+        rp_prefetch(to->cross, k * to->blocks + i);
     }
 }
 
@@ -102,8 +102,8 @@ typedef struct tile {
     const vd *rows;                          /* in place of those, m whole rows; careful only */
     const vd *noise_weights, *noise_means;   /* of u, if not one and zero; careful only */
     int exact;                               /* some observation is */
-    destinations *outputs;                   /* may be null */
-    ledger *ledger;                          /* may be null; for any size only, and not careful */
+    destinations outputs;
+    ledger *ledger; /* may be null; for any size only, and not careful */
 } tile;
 
 /* The arithmetic for one size of node; see arithmetic.h. */

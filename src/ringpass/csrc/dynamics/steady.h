@@ -74,7 +74,7 @@ static int record_step(worker *w, tile node, const vd *message, int *may_settle)
     copy(after, message, d * ROW(d)), clear(after + TALLIES(d), LARGEST_SPIKE + d);
     clear(record->map, (d + inputs) * inputs);
     EACH(j, 0, inputs) record->map[(j < d ? j : d + j) * inputs + j] = v_set(1);
-    record->absorbed = 0, node.ledger = record, node.outputs = NULL;
+    record->absorbed = 0, node.ledger = record;
     backward_any(d, &node, after, 0, record->gains, NULL, w->spare);
     EACH(i, 0, d) { /* from the rows on the noise to c */
         vd *row = record->map + (d + i) * inputs;

@@ -75,35 +75,32 @@ static void go_back(const worker *w, tile t, vd *message, int spike, vd *gains, 
     if (t.count) w->sized->backward(d, &t, message, spike, gains, loads, w->spare);
 }
 
-/* Set out to fetch a group's outputs, if they are few enough to stay in the cache. */
-static int may_warm(const worker *w, destinations *outputs) {
+/* The outputs for the tile at `at` to fetch: none, unless they can wait in the cache. */
+static destinations outputs_for(const worker *w, int64_t at) {
     const rp_dynamics_job *job = w->job;
     const int64_t first = node_at(w, 0, padding_of(w, 0)), end = node_at(w, w->used - 1, w->length);
-    const int64_t vector = w->plan->shapes[RP_STATE_VECTOR].size, block = vector * vector;
-    const double *const arrays[3] = {job->means, job->covariances, job->cross_covariances};
-    int64_t total = 0;
-    EACH(i, 0, 3) {
-        const int64_t size = !arrays[i] ? 0 : i ? block : vector;
-        outputs->at[i] = arrays[i], outputs->done[i] = first * size;
-        outputs->lines[i] = rp_ceil_div((end - first) * size, 8 * w->length);
-        total += (end - first) * size;
-    }
-    return total && total <= WARM_BYTES / 8;
+    const int64_t vector = w->plan->shapes[RP_STATE_VECTOR].size, nodes = end - first;
+    const int64_t block = job->cross_covariances ? vector * vector : 0;
+    if (!job->means || nodes * (vector + 2 * block) > WARM_BYTES / 8) return (destinations){0};
+    const int64_t node = first + at * nodes / w->length;
+    return (destinations){job->means + node * vector,
+                          block ? job->covariances + node * block : NULL,
+                          block ? job->cross_covariances + node * block : NULL,
+                          8 * rp_ceil_div(nodes * vector, 8 * w->length),
+                          8 * rp_ceil_div(nodes * block, 8 * w->length)};
 }
 
 /* Take a message from position `to` back to `from`, which begins a tile, and maybe keep the gains.
  */
 static int sweep_back(worker *w, vd *message, int64_t from, int64_t to, int keep) {
     const int64_t d = w->d, size = w->plan->tile;
-    destinations outputs;
     int steady = 0, may_settle = 1;
     w->reach = to, w->top = w->gains + (keep ? to - from : 0) * GAINS(d);
-    w->warmed = keep && may_warm(w, &outputs);
     for (int64_t at = (to - 1) / size * size; at >= from; at -= size) {
         const int spike = has_spike(w, message);
         tile t = read_tile(w, at, RP_MIN(size, to - at), message);
         const int uniform = may_settle && !spike && is_uniform(w, &t);
-        t.outputs = w->warmed ? &outputs : NULL;
+        if (keep) t.outputs = outputs_for(w, at), w->warmed = t.outputs.means != NULL;
         steady &= uniform;
         if (keep) {
             w->steady[(at - from) / size] = (unsigned char)steady;

@@ -89,8 +89,8 @@ RP_INLINE void v_transpose(vd rows[RP_W]) {
 #define RP_OWN_ESTIMATES
 RP_INLINE vd v_reciprocal(vd a) {
     const vd guess = _mm512_rcp14_pd(a), error = v_fnma(a, guess, v_set(1));
-    const vd step = v_mul(guess, error);
-    return v_fma(v_fma(error, error, v_set(1)), v_fma(step, error, step), guess);
+    const vd better = v_fma(guess, error, guess);
+    return v_fma(better, v_mul(error, error), better);
 }
 RP_INLINE vd v_rough_sqrt(vd a) { return v_mul(a, _mm512_rsqrt14_pd(v_max(a, v_set(DBL_MIN)))); }
 

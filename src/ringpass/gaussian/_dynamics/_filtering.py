@@ -16,7 +16,7 @@ from .. import _engine
 from .._observed import Observed
 from .._priors import Prior
 from .._results import GaussianFiltering
-from ._form import Edges, Form
+from ._form import Edges, Effort, Form
 from ._inference import closures, open_form
 from ._models import Dynamics
 from ._solving import greater_efforts, is_rough, refuse_impossible, solve, warn_if_rough
@@ -55,11 +55,12 @@ def _filter(
 
 @np.errstate(all="ignore")
 def filter_dynamics(model: Dynamics, observed: Observed, workers: int) -> GaussianFiltering:
-    # Smoothing tells whether there is anything to refuse, and where to measure the states from.
-    outcomes, path, *_ = solve(model, observed, workers)
+    # Smoothing tells what to refuse, where to measure the states from, and if doubles will do.
+    outcomes, path, _, effort = solve(model, observed, workers)
     refuse_impossible(model.form(observed, None, workers), observed, outcomes)
     improper = np.isnan(closures(model, observed, workers))
-    return _filter(open_form(model, observed, path, workers), observed, path, improper, workers)
+    form = open_form(model, observed, path, workers)._replace(effort=Effort(effort.doubled))
+    return _filter(form, observed, path, improper, workers)
 
 
 def _first_node(rest: FloatArray, own: FloatArray, singular: bool) -> tuple[FloatArray, FloatArray]:

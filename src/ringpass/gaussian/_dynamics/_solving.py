@@ -52,7 +52,9 @@ def greater_efforts(form: Form, observed: Observed) -> Iterator[Effort]:
     if observed.exact:
         # Exact values can make all later nodes an unstable function of the first, as they do for
         # a moving average that is not invertible. Any variance at all breaks that tie.
-        reach = np.abs(form.edges.root).max(axis=(0, 1, 3))
+        roots = form.edges.root
+        edges = roots.shape[1] if form.closed else max(roots.shape[1] - 1, 1)  # less a filler
+        reach = np.abs(roots[:, :edges]).max(axis=(0, 1, 3))
         if observed.matrix is not None:
             reach = np.abs(observed.matrix).max(axis=(0, 1)) @ reach
         yield Effort(doubled=True, floors=_FLOOR * reach**2)

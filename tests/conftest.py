@@ -22,10 +22,12 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+FORCED = [_runtime.current_backend()] if os.environ.get("RINGPASS_SIMD") else []
 
-@pytest.fixture(params=_runtime.available_backends())
+
+@pytest.fixture(params=FORCED or _runtime.available_backends())
 def backend(request):
-    """Run the test once on every back end that this processor has."""
+    """Run the test once on every back end that this processor has, or on RINGPASS_SIMD's alone."""
     before = _runtime.current_backend()
     _runtime.use_backend(request.param)
     yield request.param

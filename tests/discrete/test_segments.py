@@ -3,7 +3,7 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import ringpass as rp
@@ -14,6 +14,8 @@ def runs_of(found):
 
 
 @given(st.lists(st.integers(0, 2), max_size=12), st.booleans())
+@example([1, 1, 0, 2, 2, 1], True)
+@example([0, 1, 0, 0], True)
 def test_runs_are_those_of_groupby(states, closed):
     runs, start = [], 0
     for state, group in groupby(states):

@@ -82,7 +82,8 @@ def test_python_names_and_arguments(release):
     old = recorded(release, "interface")
     new = interface.python_names(old["modules"])
     assert sorted(old["python"].keys() - new.keys()) == []
-    found = {name: list(breaks(was, new[name])) for name, was in old["python"].items() if was}
+    calls = {name: was for name, was in old["python"].items() if was is not None}
+    found = {name: list(breaks(was, new[name])) for name, was in calls.items()}
     assert all(causes in ([], KEPT_BY_HAND.get(name)) for name, causes in found.items()), {
         name: causes for name, causes in found.items() if causes
     }

@@ -32,7 +32,7 @@ static int64_t take_state(ring_state *s, const rp_gaussian_propagation *task, vo
 }
 
 /* Factor a node's information with the messages from sides first to last, and find the mean. */
-static int absorb(ring_state *s, int64_t node, int first, int last) {
+static int combine(ring_state *s, int64_t node, int first, int last) {
     int64_t d = s->d;
     for (int64_t i = 0; i < d; i++) {
         s->vector[i] = s->vectors[node * d + i];
@@ -62,7 +62,7 @@ static int compose(ring_state *s, int64_t node, int side, double *message) {
         transpose_0(s->turned, coupling, d);
         coupling = s->turned;
     }
-    RP_TRY(absorb(s, node, side, side));
+    RP_TRY(combine(s, node, side, side));
     halve_0(s->swept, s->scaled, s->factor, coupling, d);
     multiply_0(message, transposed(s->swept, d), plain(s->scaled, d), d, LOWER_HALF);
     apply_0(message + d * d, transposed(coupling, d), s->vector, d);
@@ -115,7 +115,7 @@ static int iterate(rp_run *run, ring_state *s, const rp_gaussian_propagation *ta
     }
     task->finished[ring] = 1;
     for (int64_t node = 0; node < s->n; node++) {
-        RP_TRY(absorb(s, node, FORWARD, BACKWARD));
+        RP_TRY(combine(s, node, FORWARD, BACKWARD));
         memcpy(s->vectors + node * d, s->vector, (size_t)d * sizeof(double));
         memset(s->swept, 0, (size_t)(d * d) * sizeof(double));
         for (int64_t i = 0; i < d; i++) s->swept[i * d + i] = s->factor[rp_packed(i) + i];

@@ -84,7 +84,8 @@ def optimisation(source: Path) -> list[str]:
         return ["-O1", "-g1", "-fno-wrapv"]
     if is_idle(source):
         # Below -O2, GCC would leave the upper lanes dirty, which slows the caller's SSE code.
-        return ["-Og", "-g0", "-DRP_COMPACT", *["-mvzeroupper"] * ("avx" in source.stem)]
+        clean_up = ["-mvzeroupper"] if "avx" in source.stem else []
+        return ["-Og", "-g0", "-DRP_COMPACT", "-DRP_IDLE", *clean_up]
     if source.stem == "dynamics_doubled":  # its time goes into calls of four small functions
         return ["-O1", "-g0"]
     return ["-O2", "-g0", "-falign-loops=64"]

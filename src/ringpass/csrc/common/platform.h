@@ -43,7 +43,8 @@
 #endif
 
 /* RP_COMPACT leaves inlining and unrolling to the compiler, for code whose speed matters less than
- * the time to compile it. With a sanitizer's check on every access, that time would be minutes. */
+ * the time to compile it. With a sanitizer's check on every access, that time would be minutes.
+ * RP_IDLE marks a back end that the processor will not choose, which needs no unrolled sizes. */
 #if defined(__SANITIZE_ADDRESS__) || defined(__SANITIZE_THREAD__)
 #define RP_COMPACT 1
 #elif defined(__has_feature)

@@ -11,7 +11,7 @@
 #include "sized.h"
 
 /* clang-format off */
-#if RP_W > 1
+#if RP_W > 1 && !defined(RP_IDLE)
 #define FIXED 3
 #include "sized.h"
 #define FIXED 4

@@ -118,7 +118,7 @@ class Observed(NamedTuple):
             return False
         rows = self.y.reshape(len(self.y), -1)
         gaps, step = np.isnan(rows[0]), _CHUNK // rows.shape[1] + 1
-        if len(self.noise) > 1 or (np.isnan(rows[1]) != gaps).any():
+        if len(self.noise) > 1 or (np.isnan(rows[1:2]) != gaps).any():
             return False
         return all((np.isnan(rows[i : i + step]) == gaps).all() for i in range(2, len(rows), step))
 

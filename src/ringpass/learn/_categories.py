@@ -83,7 +83,7 @@ def as_labels(items: Sequence[Any]) -> Any:
 
 def declared_categories(X: Any) -> dict[int, Any]:
     """The categories of each pandas column that has them."""
-    kinds = X.dtypes if is_a(X, "pandas", "DataFrame") else [getattr(X, "dtype", None)]
+    kinds: Any = X.dtypes if is_a(X, "pandas", "DataFrame") else [getattr(X, "dtype", None)]
     return {
         j: kind.categories.tolist()
         for j, kind in enumerate(kinds)

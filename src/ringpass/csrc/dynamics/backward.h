@@ -1,5 +1,6 @@
 /* The backward pass over a tile. Included after arithmetic.h, once for each variant. */
 #include "../common/tolerances.h"
+#include "plane.h"
 #include "records.h"
 
 /* Rotate two rows from column `from` of T on. */
@@ -282,7 +283,8 @@ RP_INLINE void NAME(steps)(int64_t d, const tile *given, int plain, vd *message,
 static void NAME(backward)(int64_t d, const tile *t, vd *message, int spike, vd *gains, vd *loads,
                            vd *spare) {
     /* Small nodes would spend as long on the other cases' tests as on their arithmetic. */
-    if (FIXED && FIXED <= 3 && !spike && t->m == 1 && t->transition.at)
-        NAME(steps)(d, t, 1, message, 0, gains, NULL, spare);
+    const int plain = !spike && t->m == 1 && t->transition.at;
+    if (FIXED == 2 && plain && plane_backward(t, message, gains)) return;
+    if ((FIXED == 1 || FIXED == 3) && plain) NAME(steps)(d, t, 1, message, 0, gains, NULL, spare);
     else NAME(steps)(d, t, 0, message, spike, gains, loads, spare);
 }

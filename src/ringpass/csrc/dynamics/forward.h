@@ -9,29 +9,17 @@ static const double jitter[16] = {0.83,  -1.21, -0.47, 1.09,  0.61, -0.92, 1.37,
                                   -1.13, 0.71,  0.97,  -1.31, 0.53, -0.77, -0.67, 1.03};
 #endif
 
-/* Write a node's covariance and its covariance with the next, and move P, M and the probe on. */
+/* Write a node's covariance and its covariance with the next, and move P, M and the probe on.
+ * `excess` turns positive where rounding has taken a variance's digits. */
 RP_INLINE void NAME(spread)(int64_t d, int64_t k, const vd *edge, const vd *load, int shared,
                             vd *RP_RESTRICT state, vd *RP_RESTRICT covariance,
-                            vd *RP_RESTRICT cross, vd *spare) {
+                            vd *RP_RESTRICT cross, vd *excess, vd *spare) {
     vd *p = state + SPREAD(D), *m = state + SHARED(D), *earlier = state + EARLIER(D);
     (void)d, (void)k, (void)spare;
     LOCAL(moved, D * D);
     LOCAL(held, D);
-    if (D > 1) { /* a single variance has nothing to cancel against */
-        vd *probe = state + PROBE(D);
-        EACH(i, 0, D) {
-            const vd limit = v_fma(p[i * D + i], v_set(RP_MOST_CANCELLATION), v_set(DBL_MIN));
-            vd room = limit;
-            if (shared)
-                EACH(j, 0, D)
-                    room = v_add(room, weighted_square(v_set(RP_MOST_CANCELLATION), m[i * D + j]));
-            const vm lost = v_lt(room, v_mul(probe[i], probe[i]));
-            state[DOUBTED(D)] = v_select(lost, v_set(1), state[DOUBTED(D)]);
-            p[i * D + i] = v_max(v_zero(), p[i * D + i]);
-            held[i] = v_fma(v_rough_sqrt(p[i * D + i]), v_set(jitter[(k + 5 * i) & 15]), probe[i]);
-        }
-        NAME(combine)(probe, NULL, 0, held, D, edge, 1, D, D);
-    }
+    if (D > 1)
+        EACH(i, 0, D) p[i * D + i] = v_max(v_zero(), p[i * D + i]);
     EACH(i, 0, D) NAME(combine)(moved + i * D, NULL, 0, edge + i * D, D, p, D, 1, D);
     if (shared) {
         EACH(i, 0, D)
@@ -55,6 +43,16 @@ RP_INLINE void NAME(spread)(int64_t d, int64_t k, const vd *edge, const vd *load
                 cross[i * D + j] = moved[j * D + i];
             }
     }
+    if (D > 1) { /* a single variance has nothing to cancel against */
+        vd *probe = state + PROBE(D);
+        EACH(i, 0, D) {
+            const vd error = v_mul(probe[i], probe[i]);
+            *excess =
+                v_max(*excess, v_fnma(covariance[i * D + i], v_set(RP_MOST_CANCELLATION), error));
+            held[i] = v_fma(v_rough_sqrt(p[i * D + i]), v_set(jitter[(k + 5 * i) & 15]), probe[i]);
+        }
+        NAME(combine)(probe, NULL, 0, held, D, edge, 1, D, D);
+    }
     EACH(i, 0, D) {
         EACH(j, i, D) held[j] = v_mul(edge[FACTOR(D, i) + j], edge[VARIANCES(D) + j]);
         EACH(j, 0, i + 1)
@@ -65,21 +63,47 @@ RP_INLINE void NAME(spread)(int64_t d, int64_t k, const vd *edge, const vd *load
     }
 }
 
+/* Entry by entry, so that a small state can live in registers. */
+RP_INLINE void NAME(copy_state)(int64_t d, vd *to, const vd *from) {
+#if FIXED && FIXED <= 2
+    EACH(i, 0, T_MEAN(D)) to[i] = from[i];
+    EACH(i, T_MEAN(D), STATE(D)) to[i] = from[i];
+    (void)d;
+#else
+    (void)d, copy(to, from, STATE(D));
+#endif
+}
+
+RP_INLINE void NAME(follow)(int64_t d, int64_t count, strip gains, strip shifts, const vd *loads,
+                            int shared, int spreads, vd *given, vd *RP_RESTRICT means,
+                            vd *RP_RESTRICT covariances, vd *RP_RESTRICT cross, vd *spare) {
+    vd excess = v_zero();
+    LOCAL(state, STATE(D));
+    LOCAL(mean, D);
+    NAME(copy_state)(d, state, given);
+    for (int64_t k = 0; k < count; k++) {
+        const vd *edge = gains.at + k * gains.step, *load = loads ? loads + k * D * D : NULL;
+        EACH(i, 0, D) means[k * D + i] = mean[i] = state[i];
+        NAME(combine)(state, shifts.at + k * shifts.step, 0, mean, D, edge, 1, D, D);
+        if (loads) NAME(combine)(state, state, 0, state + T_MEAN(D), D, load, 1, D, D);
+        if (spreads)
+            NAME(spread)(d, k, edge, load, shared, state, covariances + k * D * D,
+                         cross + k * D * D, &excess, spare);
+    }
+    NAME(copy_state)(d, given, state);
+    given[DOUBTED(D)] = v_select(v_lt(v_set(DBL_MIN), excess), v_set(1), given[DOUBTED(D)]);
+}
+
 /* Take a state from a tile's first node to its end. Without `shared`, M is zero and `loads` null.
  * `shifts` replace the c of `gains`. `covariances` and `cross` may both be null. */
 static void NAME(forward)(int64_t d, int64_t count, strip gains, strip shifts, const vd *loads,
-                          int shared, vd *given, vd *means, vd *covariances, vd *cross, vd *spare) {
-    LOCAL(state, STATE(D));
-    copy(state, given, STATE(D));
-    for (int64_t k = 0; k < count; k++) {
-        const vd *edge = gains.at + k * gains.step, *load = loads ? loads + k * D * D : NULL;
-        vd *mean = means + k * D;
-        EACH(i, 0, D) mean[i] = state[i];
-        NAME(combine)(state, shifts.at + k * shifts.step, 0, mean, D, edge, 1, D, D);
-        if (load) NAME(combine)(state, state, 0, state + T_MEAN(D), D, load, 1, D, D);
-        if (covariances)
-            NAME(spread)(d, k, edge, load, shared, state, covariances + k * D * D,
-                         cross + k * D * D, spare);
-    }
-    copy(given, state, STATE(D));
+                          int shared, vd *state, vd *means, vd *covariances, vd *cross, vd *spare) {
+    /* Two dimensions fit the registers, once the other cases are out of the loop. */
+    if (FIXED == 2 && covariances && !loads && shared)
+        NAME(follow)(d, count, gains, shifts, NULL, 1, 1, state, means, covariances, cross, spare);
+    else if (FIXED == 2 && covariances && !loads)
+        NAME(follow)(d, count, gains, shifts, NULL, 0, 1, state, means, covariances, cross, spare);
+    else
+        NAME(follow)(d, count, gains, shifts, loads, shared, covariances != NULL, state, means,
+                     covariances, cross, spare);
 }

@@ -98,4 +98,12 @@ RP_INLINE vd v_mantissa(vd a) {
     return _mm256_or_pd(_mm256_andnot_pd(v_set(-INFINITY), a), v_set(1.0));
 }
 
+/* Halving the bits halves the exponent, and keeps the divider free. */
+#define RP_OWN_ROUGH_SQRT
+RP_INLINE vd v_rough_sqrt(vd a) {
+    const __m256i half = _mm256_srli_epi64(_mm256_castpd_si256(a), 1);
+    const __m256i root = _mm256_add_epi64(half, _mm256_set1_epi64x(0x1FF7A3C5 * (1LL << 32)));
+    return _mm256_and_pd(_mm256_castsi256_pd(root), v_lt(v_set(0), a));
+}
+
 #include "derived.h"

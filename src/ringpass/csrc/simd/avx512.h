@@ -86,7 +86,8 @@ RP_INLINE void v_transpose(vd rows[RP_W]) {
 }
 
 /* The divider takes 16 cycles for a vector, and more for a root. */
-#define RP_OWN_ESTIMATES
+#define RP_OWN_RECIPROCAL
+#define RP_OWN_ROUGH_SQRT
 RP_INLINE vd v_reciprocal(vd a) {
     const vd guess = _mm512_rcp14_pd(a), error = v_fnma(a, guess, v_set(1));
     const vd better = v_fma(guess, error, guess);

@@ -9,9 +9,11 @@ RP_INLINE vd v_zero(void) { return v_set(0.0); }
 RP_INLINE int m_any(vm mask) { return m_bits(mask) != 0; }
 RP_INLINE int m_all(vm mask) { return m_bits(mask) == RP_ALL_LANES; }
 
-/* 1 / a within a rounding or two, for a normal a; and a root that is right to three digits. */
-#ifndef RP_OWN_ESTIMATES
+/* 1 / a within a rounding or two, for a normal a; and a root that is right to within 4%. */
+#ifndef RP_OWN_RECIPROCAL
 RP_INLINE vd v_reciprocal(vd a) { return v_div(v_set(1), a); }
+#endif
+#ifndef RP_OWN_ROUGH_SQRT
 RP_INLINE vd v_rough_sqrt(vd a) { return v_sqrt(a); }
 #endif
 

@@ -36,7 +36,18 @@ def test_dynamics_keep_six_digits(monkeypatch):
 
 @pytest.mark.parametrize(
     ("seed", "index"),
-    [(3, 124), (5, 189), (5, 231), (5, 636), (5, 2312), (6, 135), (6, 603), (6, 669)],
+    [
+        (3, 124),
+        (5, 189),
+        (5, 231),
+        (5, 636),
+        (5, 2312),
+        (6, 135),
+        (6, 603),
+        (6, 669),
+        (21, 469),
+        (21, 1107),
+    ],
     ids=[
         "exact values between uncertain ends and short steps",
         "a stiff ring far from zero in faint data",
@@ -46,6 +57,8 @@ def test_dynamics_keep_six_digits(monkeypatch):
         "filtering towards a vague end",
         "the filler of a chain's last edge sets no scale",
         "filtering exact values towards a vague end",
+        "a bridge under noise of rank one",
+        "a long bridge to a vague velocity",
     ],
 )
 def test_hard_dynamics_keep_six_digits(monkeypatch, seed, index):
@@ -54,6 +67,13 @@ def test_hard_dynamics_keep_six_digits(monkeypatch, seed, index):
     counts, _ = models(range(index, index + 1), seed)
     assert counts["silently inaccurate"] == counts["refused"] == 0
     assert counts["warned"] < counts["calls"]
+
+
+def test_data_1e10_deviations_from_singular_noise_get_a_warning(monkeypatch):
+    monkeypatch.syspath_prepend(BENCHMARKS)
+    models = runpy.run_path(str(BENCHMARKS / "accuracy_dynamics.py"))["run_models"]
+    counts, _ = models(range(532, 533), 21)
+    assert counts["warned"] == counts["calls"] > 0
 
 
 @pytest.mark.parametrize("index", [9135, 15166, 31203, 46965])

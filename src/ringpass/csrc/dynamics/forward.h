@@ -18,6 +18,7 @@ RP_INLINE void NAME(spread)(int64_t d, int64_t k, const vd *edge, const vd *load
     (void)d, (void)k, (void)spare;
     LOCAL(moved, D * D);
     LOCAL(held, D);
+    LOCAL(old_probe, D);
     if (D > 1)
         EACH(i, 0, D) p[i * D + i] = v_max(v_zero(), p[i * D + i]);
     EACH(i, 0, D) NAME(combine)(moved + i * D, NULL, 0, edge + i * D, D, p, D, 1, D);
@@ -49,9 +50,14 @@ RP_INLINE void NAME(spread)(int64_t d, int64_t k, const vd *edge, const vd *load
             const vd error = v_mul(probe[i], probe[i]);
             *excess =
                 v_max(*excess, v_fnma(covariance[i * D + i], v_set(RP_MOST_CANCELLATION), error));
-            held[i] = v_fma(v_rough_sqrt(p[i * D + i]), v_set(jitter[(k + 5 * i) & 15]), probe[i]);
+            held[i] = v_rough_sqrt(p[i * D + i]), old_probe[i] = probe[i];
         }
-        NAME(combine)(probe, NULL, 0, held, D, edge, 1, D, D);
+        EACH(i, 0, D) { /* a product is rounded by the size of its terms, in any direction */
+            vd terms = v_mul(v_abs(edge[i * D]), held[0]);
+            EACH(j, 1, D) terms = v_fma(v_abs(edge[i * D + j]), held[j], terms);
+            probe[i] = v_mul(terms, v_set(jitter[(k + 5 * i) & 15]));
+        }
+        NAME(combine)(probe, probe, 0, old_probe, D, edge, 1, D, D);
     }
     EACH(i, 0, D) {
         EACH(j, i, D) held[j] = v_mul(edge[FACTOR(D, i) + j], edge[VARIANCES(D) + j]);

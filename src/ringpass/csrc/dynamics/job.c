@@ -131,9 +131,10 @@ static void finish_outcomes(const tasks *t, const rp_dynamics_job *job) {
         rp_outcome *found = job->outcomes + ring;
         if (axes > 1) rp_join_outcomes(t->axis.outcomes + ring * axes, axes, found);
         /* A step is found as a prediction plus a correction. Where the data are wildly at odds with
-         * the model, both are larger in proportion. */
-        if (found->squares > RP_WILD * (double)job->nodes)
-            found->step_error *= sqrt(found->squares);
+         * the model, both are larger in proportion. So is the effect of rounding the noise's root
+         * to doubles, which no later precision undoes. */
+        if (found->squares > RP_WILD * (double)job->nodes && found->step_error > 0)
+            found->step_error = fmax(found->step_error, DBL_EPSILON) * sqrt(found->squares);
     }
 }
 

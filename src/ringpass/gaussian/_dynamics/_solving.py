@@ -28,6 +28,7 @@ from ._models import Dynamics, Endpoints, Periodic
 
 _MOST_REFINEMENTS = 2
 _NO_DIGITS = 1e-2  # the relative error of a standard error
+_ON_A_BRIDGE = 8  # every edge adds its rounding to the last node's effect; the engine counts one
 _FLOOR = EPS**2  # of a step's variance
 
 
@@ -77,6 +78,7 @@ def _add_leverage(model: Endpoints, outcomes: Any, means: FloatArray, covariance
     least = np.where(steps > 0, steps, np.inf).min(axis=0)
     moved = np.abs(means[:, -1]) @ np.maximum(model.leverage, np.abs(model.law[0][0, 0])).T
     outcomes["mean_error"] += EPS * (moved / least).max(axis=1)
+    outcomes["root_error"] *= _ON_A_BRIDGE
     if covariances is not None:
         spread = np.sqrt(np.diagonal(covariances[:, -1], axis1=1, axis2=2))
         lost = spread @ model.leverage.T / np.maximum(spread, least)

@@ -46,11 +46,12 @@ DIRECTIVES = {
 WRAPPERS = {"_cyutility", "_engine", "_kernels", "_runtime", "capi"}
 # Those of them that a call of a few microseconds passes through.
 HOT_WRAPPERS = {"_common/_runtime", "_dense/_kernels"}
-# These passes take a quarter of GCC's time on the other modules, and do nothing for their loops.
-SPARED_PASSES = """
-    tree-vrp thread-jumps gcse tree-tail-merge crossjumping schedule-insns2 ipa-cp ipa-icf
-    inline-functions inline-functions-called-once partial-inlining
-"""
+# These passes take a quarter of GCC's time, and do nothing for our loops.
+SPARED = "tree-vrp thread-jumps gcse tree-tail-merge crossjumping ipa-icf "
+SPARED_IN_KERNELS = SPARED + "tree-pre code-hoisting rerun-cse-after-loop tree-bit-ccp"
+SPARED_IN_MODULES = SPARED + (
+    "schedule-insns2 ipa-cp inline-functions inline-functions-called-once partial-inlining"
+)
 # Every back end finishes a Gaussian precision with the scalar kernels, and AVX-512 leaves a few
 # cuts of a sparse ring to the four lanes of AVX2.
 BORROWED = {"gaussian_scalar", "sparse_avx2"}
@@ -78,7 +79,11 @@ def is_idle(source: Path) -> bool:
     return backend_of(source) in IDLE and source.stem not in BORROWED
 
 
-def optimisation(source: Path) -> list[str]:
+def without(passes: str, gcc: bool) -> list[str]:
+    return [f"-fno-{name}" for name in passes.split() if gcc]
+
+
+def optimisation(source: Path, gcc: bool) -> list[str]:
     if CHECKED:
         # Python's own flags make signed overflow wrap, which would hide it from the sanitizer.
         return ["-O1", "-g1", "-fno-wrapv"]
@@ -87,21 +92,21 @@ def optimisation(source: Path) -> list[str]:
         clean_up = ["-mvzeroupper"] if "avx" in source.stem else []
         return ["-Og", "-g0", "-DRP_COMPACT", "-DRP_IDLE", *clean_up]
     if source.stem == "dynamics_doubled":  # its time goes into calls of four small functions
-        return ["-O1", "-g0"]
-    return ["-O2", "-g0", "-falign-loops=64"]
+        return ["-O1", "-g0", "-DRP_COMPACT"]
+    return ["-O2", "-g0", "-falign-loops=64", *without(SPARED_IN_KERNELS, gcc)]
 
 
-def kernel_flags(source: Path, msvc: bool) -> list[str]:
+def kernel_flags(source: Path, msvc: bool, gcc: bool) -> list[str]:
     """GCC and Clang take their instruction set from a pragma in the file; MSVC needs a flag."""
     if msvc:
         arch = {"avx2": ["/arch:AVX2"], "avx512": ["/arch:AVX512"]}.get(backend_of(source))
         # Optimising at link time, as setuptools asks, can move AVX code into baseline functions.
         return ["/std:c11", "/O2", "/GL-", *(arch or []), *(["/W3", "/WX"] if STRICT else [])]
-    flags = ["-std=c11", "-fvisibility=hidden", "-fno-math-errno", *optimisation(source)]
+    flags = ["-std=c11", "-fvisibility=hidden", "-fno-math-errno", *optimisation(source, gcc)]
     if STRICT:
         flags += ["-Wall", "-Wextra", "-Wpedantic", "-Wshadow", "-Wvla", "-Werror"]
     if "avx512" in IDLE:
-        flags += ["-DRP_UNTUNED_AVX512"]
+        flags += ["-DRP_WITHOUT_AVX512"]
     return flags + SANITIZERS
 
 
@@ -114,7 +119,7 @@ def module_flags(source: Path, msvc: bool, gcc: bool) -> list[str]:
     elif source.stem in WRAPPERS:
         flags += ["-Og"]
     else:
-        flags += ["-O2", *(f"-fno-{name}" for name in SPARED_PASSES.split() if gcc)]
+        flags += ["-O2", *without(SPARED_IN_MODULES, gcc)]
     return [*flags, "-g0", "-Wno-all", *SANITIZERS]
 
 
@@ -152,8 +157,9 @@ class BuildWithKernels(build_ext):
         gcc = not msvc and is_gcc(self.compiler.compiler_so)
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             kernels = [
-                pool.submit(self.compile, source, kernel_flags(source, msvc))
+                pool.submit(self.compile, source, kernel_flags(source, msvc, gcc))
                 for source in sorted(KERNELS.rglob("*.c"), key=longest_first)
+                if not (is_idle(source) and backend_of(source) == "avx512")
             ]
             # Cython translates while the kernels compile.
             modules = {

@@ -88,9 +88,10 @@ int rp_backend_available(int backend) {
 static int choose_backend(void) {
     const char *forced = getenv("RINGPASS_SIMD");
     if (forced && (!*forced || !strcmp(forced, "auto"))) forced = NULL;
-#ifdef RP_UNTUNED_AVX512
-    /* Built for a processor without AVX-512, whose kernels were then hardly optimised. */
-    if (!forced && rp_backend_available(RP_BACKEND_AVX2)) return RP_BACKEND_AVX2;
+#ifdef RP_WITHOUT_AVX512
+    /* Built on a processor without AVX-512. On one that has it, AVX2 stands in. */
+    if (rp_backend_available(RP_BACKEND_AVX512) && (!forced || !strcmp(forced, "avx512")))
+        return RP_BACKEND_AVX2;
 #endif
     for (int backend = RP_BACKEND_NEON; backend > RP_BACKEND_AUTO; backend--)
         if (rp_backend_available(backend) && (!forced || !strcmp(forced, rp_backend_name(backend))))

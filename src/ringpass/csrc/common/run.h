@@ -44,7 +44,11 @@ RP_INLINE int64_t rp_far_apart(int64_t index, int64_t count, int workers) {
  * with RP_TABLE. */
 #define RP_DECLARE_TABLES(type, family) \
     extern const type family##_scalar, family##_avx2, family##_avx512, family##_neon
-#if RP_X86
+#if RP_X86 && defined(RP_WITHOUT_AVX512)
+#define RP_TABLE(family, backend) \
+    ((backend) == RP_BACKEND_AVX512 || (backend) == RP_BACKEND_AVX2 ? &family##_avx2 \
+                                                                    : &family##_scalar)
+#elif RP_X86
 #define RP_TABLE(family, backend) \
     ((backend) == RP_BACKEND_AVX512 ? &family##_avx512 \
      : (backend) == RP_BACKEND_AVX2 ? &family##_avx2 \

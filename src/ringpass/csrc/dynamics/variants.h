@@ -4,6 +4,12 @@
 
 #include "records.h"
 
+#if RP_W > 1 && !defined(RP_IDLE)
+#define UNROLLED 1
+#else
+#define UNROLLED 0
+#endif
+
 #define CAREFUL 1
 #define FIXED 0
 #define NAME(name) name##_carefully
@@ -11,7 +17,7 @@
 #undef CAREFUL
 
 #define CAREFUL 0
-#if RP_W > 1
+#if UNROLLED
 #define FIXED 1
 #define NAME(name) name##_1
 #include "variant.h"
@@ -30,7 +36,7 @@
 #include "variant.h"
 
 static const kernels *kernels_for(int64_t d) {
-#if RP_W > 1
+#if UNROLLED
     static const kernels *const unrolled[] = {&kernels_1, &kernels_2, &kernels_3, &kernels_4};
     if (d <= 4) return unrolled[d - 1];
 #endif

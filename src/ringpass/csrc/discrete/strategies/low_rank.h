@@ -177,7 +177,7 @@ static int half_task(rp_run *run, void *argument, int64_t index, int thread) {
     const half_ring *other = &job->halves[!index];
     ring_output out = output_from(job->out, job->ring->D, own->first);
     if (index && out.pair_counts) out.pair_counts = job->workers->low_rank.counts;
-    double log_scale;
+    double log_scale = 0;
     int64_t rank;
     RP_TRY(weigh_half(run, w, job->ring, own, &log_scale));
     if (!(fabs(log_scale) < INFINITY) || (index && !out.marginals)) return RP_OK;

@@ -22,7 +22,7 @@ EDGES, EVIDENCE = RNG.random((3, 3)), RNG.normal(size=(40, 3))
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a Unix C compiler")
 def test_c_with_pthreads(tmp_path):
     kernels = shlex.split(python("-m", "ringpass", "--cflags", "--sources"))
-    flags = "-O0", "-lm", "-pthread"  # optimising every back end would take a minute
+    flags = "-O0", "-DRP_COMPACT", "-lm", "-pthread"  # or compiling would take minutes
     run("cc", EXAMPLES / "threads.c", *kernels, *flags, "-o", tmp_path / "threads")
     back_end, *numbers, agreeing = re.findall(
         r": (\S+)", run(tmp_path / "threads", RINGPASS_SIMD="")

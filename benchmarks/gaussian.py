@@ -82,12 +82,16 @@ def smooth_row(work: Workload) -> Row:
     )
 
 
-def kalman_row(rings: int, n: int, d: int, gaps: float) -> Row:
-    """One long ring or a batch of chains: an autoregression, or constant velocities."""
+def kalman_row(rings: int, n: int, d: int, gaps: float, correlation: float = 0) -> Row:
+    """One long ring or a batch of chains: an autoregression, or constant velocities.
+
+    A `correlation` between the axes keeps ringpass from solving them one by one.
+    """
     rng, m, start = np.random.default_rng(0), max(d // 2, 1), 10 * np.eye(d)
     dynamics = np.full((1, 1), 0.95), np.full((1, 1), 0.1)
     if d > 1:
-        dynamics = rp.gaussian.kinematic(1, 0.05, dimensions=m)
+        intensity = 0.05 * (correlation + (1 - correlation) * np.eye(m))
+        dynamics = rp.gaussian.kinematic(1, intensity, dimensions=m)
     y = 3 * np.sin(np.arange(n) / 30)[:, None] + rng.normal(size=(rings, n, m))
     y[rng.random((rings, n)) < gaps] = np.nan
     model, inner = rp.GaussianRing.from_markov(*dynamics, n, 0, start), slice(None)
@@ -101,6 +105,8 @@ def kalman_row(rings: int, n: int, d: int, gaps: float) -> Row:
     assert_allclose(ours().covariances[:, inner], peer()[1][:, inner], atol=1e-9)
     seconds, peer_seconds = best_times(ours, peer)
     name = f"{rings:,} × {n:,} nodes, d = {d}{', a tenth missing' if gaps else ''}"
+    if m > 1:
+        name += f", {'correlated' if correlation else 'independent'} axes"
     return Row(
         "Gaussian smooth",
         name,
@@ -157,8 +163,11 @@ def threads_row(work: Workload, detail: str = "") -> Row:
 def rows() -> Iterator[Row]:
     for n, d in SIZES:
         yield smooth_row(Workload(n, d))
-    for size in (1, 1_000_000, 1, 0), (1, 100_000, 4, 0.1), (2048, 128, 2, 0.1):
-        yield kalman_row(*size)
+    yield kalman_row(1, 1_000_000, 1, 0)
+    yield kalman_row(1, 1_000_000, 1, 0.1)
+    yield kalman_row(1, 100_000, 4, 0.1)
+    yield kalman_row(1, 100_000, 4, 0.1, correlation=0.5)
+    yield kalman_row(2048, 128, 2, 0.1)
     for n, d in SIZES:
         yield from solve_rows(Workload(n, d))
     yield threads_row(Workload(128, 4, (4096,), gaps=0.1), ", a tenth missing")

@@ -27,6 +27,9 @@ def lines() -> Iterator[str]:
     for call in ("smooth", "log_likelihood", "decode"):
         (seconds,) = best_times(partial(getattr(ring, call), evidence), seconds=1.5)
         yield f"`{call}` on a 4-node binary ring: {seconds * 1e6:.1f} µs"
+    track = rp.GaussianRing.from_markov(*rp.gaussian.kinematic(1, 1), 4, 0, np.eye(2))
+    (seconds,) = best_times(partial(track.smooth, np.arange(4.0), 1, [1, 0]), seconds=1.5)
+    yield f"`smooth` on 4 nodes of Gaussian dynamics: {seconds * 1e6:.0f} µs"
     compileall.compile_dir(rp.__path__[0], quiet=1)  # as pip does when it installs
     runs = [subprocess.check_output([sys.executable, "-c", TIME_IMPORT]).split() for _ in range(7)]
     package, models = np.array(runs, float).min(axis=0) * 1e3

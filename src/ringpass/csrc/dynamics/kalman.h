@@ -1,5 +1,5 @@
-/* The filter's steps once t is determined, for observations that are not exact. Included after
- * backward.h, once for each variant that is not careful.
+/* The filter's steps once t is determined, for observations that are not exact.
+ * Included after backward.h, once for each variant that is not careful.
  *
  * A node is a composite edge from u, where t = `basis` applied to u and u began with unit
  * variances. Its own covariance stays factored (Bierman), and `known` has the rows on u, the

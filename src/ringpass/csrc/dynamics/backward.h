@@ -193,11 +193,13 @@ RP_INLINE void NAME(integrate)(int64_t d, const tile *t, vd *rows, vd *on_noise,
         NAME(eliminate_noise)(d, CAREFUL ? ANY_PIVOT : FRESH_PIVOT, j, upper + j * D, p,
                               on_noise + j * D, rows + j * ROW(D), spike, tallies,
                               terms ? terms + j * D : NULL, record);
-        EACH(i, 0, j)
+        EACH(back, 0, j) { /* from the last row up, which leaves a triangle as one */
+            const int64_t i = CAREFUL ? back : j - 1 - back;
             if (!NAME(is_needless)(d, on_noise[i * D + j]))
                 NAME(eliminate_noise)(d, CAREFUL ? ANY_PIVOT : UNIT_PIVOT, j, upper + j * D, p,
                                       on_noise + i * D, rows + i * ROW(D), spike, tallies,
                                       terms ? terms + i * D : NULL, record);
+        }
         multiply(determinant, CAREFUL ? v_max(v_abs(p[WEIGHT(D)]), v_set(DBL_MIN)) : p[WEIGHT(D)]);
         vd shrinkage = p[WEIGHT(D)];
         if (CAREFUL && t->noise_weights) { /* a vague prior cancels only where it is correlated */
@@ -229,6 +231,7 @@ RP_INLINE void NAME(steps)(int64_t d, const tile *given, int plain, vd *message,
     const tile own = *given, *t = &own;
     const int64_t m = plain ? 1 : t->m;
     const int moves = plain || t->transition.at;
+    const int fills = moves && (CAREFUL || !FIXED || !has_upper_transitions(D, given));
     ledger *const record = FIXED || CAREFUL ? NULL : t->ledger;
     product determinant = empty_product();
     (void)spare;
@@ -263,7 +266,7 @@ RP_INLINE void NAME(steps)(int64_t d, const tile *given, int plain, vd *message,
             for (int64_t i = 0; i < count; i++)
                 NAME(read_observation)(d, t, k, done + i, fresh + i * ROW(D), spike);
             if (record) record->absorbed = done;
-            NAME(absorb)(d, rows, moves && !done, message + ON_PARAMETER(D), fresh, count, spike,
+            NAME(absorb)(d, rows, fills && !done, message + ON_PARAMETER(D), fresh, count, spike,
                          tallies, record);
             done += D;
         } while (done < m);

@@ -116,14 +116,12 @@ RP_INLINE int plane_steps(const tile *given, int upper, vd *message, vd *RP_REST
 
 /* Take a message without a spike back over a tile that has edges. Tells whether it could. */
 static int plane_backward(const tile *t, vd *message, vd *gains) {
-    vm upper = v_eq(v_zero(), v_zero());
     for (int i = 0; i < 2; i++) {
         const vd *row = message + i * ROW(2);
         if (!m_all(m_or(v_eq(row[i], v_set(1)), v_eq(row[WEIGHT(2)], v_zero())))) return 0;
     }
-    for (int64_t k = 0; k < (t->transition.step ? t->count : 1); k++)
-        upper = m_and(upper, v_eq(t->transition.at[k * t->transition.step + 2], v_zero()));
-    return m_all(upper) ? plane_steps(t, 1, message, gains) : plane_steps(t, 0, message, gains);
+    return has_upper_transitions(2, t) ? plane_steps(t, 1, message, gains)
+                                       : plane_steps(t, 0, message, gains);
 }
 
 #endif

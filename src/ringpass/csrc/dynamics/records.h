@@ -132,6 +132,18 @@ static void copy(vd *to, const vd *from, int64_t count) {
     memcpy(to, from, (size_t)count * sizeof(vd));
 }
 
+/* Whether no component drives a later one, as in kinematic dynamics. */
+static int has_upper_transitions(int64_t d, const tile *t) {
+    vm upper = v_eq(v_zero(), v_zero());
+    for (int64_t k = 0; k < (t->transition.step ? t->count : 1); k++) {
+        const vd *transition = t->transition.at + k * t->transition.step;
+        for (int64_t i = 1; i < d; i++)
+            for (int64_t j = 0; j < i; j++)
+                upper = m_and(upper, v_eq(transition[i * d + j], v_zero()));
+    }
+    return m_all(upper);
+}
+
 /* A product of positive numbers that cannot overflow. */
 typedef struct product {
     vd mantissa, exponent;

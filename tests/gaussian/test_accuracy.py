@@ -47,6 +47,7 @@ def test_dynamics_keep_six_digits(monkeypatch):
         (6, 669),
         (21, 469),
         (21, 1107),
+        (22, 296),
     ],
     ids=[
         "exact values between uncertain ends and short steps",
@@ -59,6 +60,7 @@ def test_dynamics_keep_six_digits(monkeypatch):
         "filtering exact values towards a vague end",
         "a bridge under noise of rank one",
         "a long bridge to a vague velocity",
+        "a bridge far from zero whose noise drives one component",
     ],
 )
 def test_hard_dynamics_keep_six_digits(monkeypatch, seed, index):

@@ -94,8 +94,12 @@ def _refined(
         outputs = [allocate(shape), None, None]
     outcomes = first = _run(model, observed, None, effort, workers, outputs)
     # A component that is known exactly has no standard error to measure its rounding by.
-    pinned = isinstance(model, Endpoints) and not np.diagonal(model.endpoint_covariance).all()
-    blind = (observed.exact or pinned) and outputs[0] is not None and not effort.doubled
+    # A bridge is kept in doubles, so twice the precision does not spare it the refinement.
+    pinned = isinstance(model, Endpoints) and not (
+        np.diagonal(model.endpoint_covariance).all()
+        and (model.ranks[: model.edges] == model.d).all()
+    )
+    blind = outputs[0] is not None and (pinned or (observed.exact and not effort.doubled))
     for done in range(_MOST_REFINEMENTS):
         if not (troubles(outcomes) & FAR or (blind and not done)):
             break

@@ -48,6 +48,7 @@ def test_dynamics_keep_six_digits(monkeypatch):
         (21, 469),
         (21, 1107),
         (22, 296),
+        (23, 3409),
     ],
     ids=[
         "exact values between uncertain ends and short steps",
@@ -61,6 +62,7 @@ def test_dynamics_keep_six_digits(monkeypatch):
         "a bridge under noise of rank one",
         "a long bridge to a vague velocity",
         "a bridge far from zero whose noise drives one component",
+        "a variance that cancels by 1e10 at the last node",
     ],
 )
 def test_hard_dynamics_keep_six_digits(monkeypatch, seed, index):

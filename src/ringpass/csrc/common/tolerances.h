@@ -108,8 +108,9 @@
 #define RP_SETTLED (64 * RP_EPSILON)
 #define RP_DIED_AWAY 0x1p-20
 
-/* A variance keeps six digits while the terms that cancel in it exceed it by no more than this. */
-#define RP_MOST_CANCELLATION (0x1p-24 / RP_EPSILON)
+/* A variance keeps six digits while the terms that cancel in it exceed it by no more than this.
+ * It has a margin of 2^8, since one probe estimates those terms and may fall short by chance. */
+#define RP_MOST_CANCELLATION (0x1p-27 / RP_EPSILON)
 
 /* From these estimates of the error on, in standard errors, means are refined, and anything is
  * solved again in twice the precision or, failing that, warned of. */

@@ -301,8 +301,8 @@ def run_models(indices: range, seed: int) -> tuple[dict[str, int], Counter[str]]
         rng = np.random.default_rng([seed, index])
         with np.errstate(all="ignore"):
             case = [SmoothingCase, SolvingCase, CurveCase][rng.choice(3, p=[0.65, 0.25, 0.1])](rng)
-        if isinstance(case, SmoothingCase) and case.model.has_dynamics and case.condition > 1e17:
-            continue  # this reference has no digits left; accuracy_dynamics.py judges such models
+        if isinstance(case, SmoothingCase) and case.model.has_dynamics and case.condition > 1e13:
+            continue  # this reference has under six digits left; accuracy_dynamics.py judges these
         for backend in _runtime.available_backends():
             with warnings.catch_warnings(record=True, action="always") as caught:
                 _runtime.use_backend(backend)

@@ -59,9 +59,15 @@ def best_log_weights(log_edges, log_evidence, k):
     return np.sort(np.diagonal(lists), axis=None)[::-1][:k]
 
 
+def closeness(log_edges):
+    """For sums of logarithms, which are rounded at the size of their terms even if those cancel."""
+    largest = np.abs(log_edges[np.isfinite(log_edges)]).max(initial=0)
+    return {"rtol": 1e-13, "atol": max(1e-10, 4e-15 * largest)}
+
+
 def check_list(log_edges, log_evidence, found, expected):
     """`found` must hold different configurations, with the expected weights and in order."""
-    close = {"rtol": 1e-13, "atol": 1e-10}
+    close = closeness(log_edges)
     assert_allclose(found.log_weights, expected, **close)
     assert np.all(found.log_weights[:-1] >= found.log_weights[1:])
     possible = found.states[expected > -np.inf]
@@ -268,7 +274,7 @@ def check(case):
         assert_array_equal([decoded.states, *draws], -1)
         return 0.0
 
-    close = {"rtol": 1e-13, "atol": 1e-10}
+    close = closeness(case.log_edges)
     assert_allclose([plain.log_partition, each.log_partition], answer.log_partition, **close)
     assert_allclose(np.add(likelihoods, case.prior), answer.log_partition, **close)
     best = [decoded.log_weight, log_weight(case.log_edges, case.evidence, decoded.states)]

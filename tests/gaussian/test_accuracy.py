@@ -49,6 +49,7 @@ def test_dynamics_keep_six_digits(monkeypatch):
         (21, 1107),
         (22, 296),
         (23, 3409),
+        (32, 3657),
     ],
     ids=[
         "exact values between uncertain ends and short steps",
@@ -63,6 +64,7 @@ def test_dynamics_keep_six_digits(monkeypatch):
         "a long bridge to a vague velocity",
         "a bridge far from zero whose noise drives one component",
         "a variance that cancels by 1e10 at the last node",
+        "a long step in data that misfit by 17 deviations",
     ],
 )
 def test_hard_dynamics_keep_six_digits(monkeypatch, seed, index):

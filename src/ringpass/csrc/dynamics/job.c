@@ -130,11 +130,13 @@ static void finish_outcomes(const tasks *t, const rp_dynamics_job *job) {
     for (int64_t ring = 0; ring < job->members * job->rings; ring++) {
         rp_outcome *found = job->outcomes + ring;
         if (axes > 1) rp_join_outcomes(t->axis.outcomes + ring * axes, axes, found);
-        /* A step is found as a prediction plus a correction. Where the data are wildly at odds with
-         * the model, both are larger in proportion. So is the effect of rounding the noise's root
-         * to doubles, which no later precision undoes. */
-        if (found->squares > RP_WILD * (double)job->nodes && found->step_error > 0)
+        /* A step is found as a prediction plus a correction, and both grow with the misfit of the
+         * data. A wild misfit may all be at one node, and it also magnifies the rounding of the
+         * noise's root to doubles, which no later precision undoes. */
+        const double misfit = found->squares / (double)job->nodes;
+        if (misfit > RP_WILD && found->step_error > 0)
             found->step_error = fmax(found->step_error, DBL_EPSILON) * sqrt(found->squares);
+        else if (misfit > 1) found->step_error *= sqrt(misfit);
     }
 }
 
